@@ -1,0 +1,1 @@
+"""From OH survey cubes to a Bayesian catalogue of clouds."""

@@ -1,0 +1,42 @@
+"""Entry point. Command modules import their heavy dependencies only when they run."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from ohsurvey._errors import OHSurveyError
+from ohsurvey._version import __version__
+
+# Each module has `add_commands(commands)`, whose parsers set `run`: arguments -> exit status.
+COMMAND_MODULES: tuple[str, ...] = ()
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
+    parser = argparse.ArgumentParser(
+        prog="ohsurvey", description="From OH survey cubes to a Bayesian catalogue of clouds."
+    )
+    parser.add_argument("--version", action="version", version=f"ohsurvey {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMAND_MODULES:
+        import_module(f"ohsurvey._cli.{name}").add_commands(commands)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    arguments = build_parser().parse_args(argv)
+    try:
+        return int(arguments.run(arguments))
+    except OHSurveyError as error:
+        print(f"ohsurvey: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("ohsurvey: interrupted", file=sys.stderr)
+        return INTERRUPTED

@@ -1,0 +1,13 @@
+"""The errors that ohsurvey raises on purpose."""
+
+
+class OHSurveyError(Exception):
+    """A fault that the user can mend. The message names the cause and the remedy."""
+
+
+class InputError(OHSurveyError, ValueError):
+    """A file, table or setting cannot be used as it is."""
+
+
+class WorkLimitError(OHSurveyError):
+    """A sightline used up the CPU time allowed to it."""

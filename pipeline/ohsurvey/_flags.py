@@ -1,0 +1,42 @@
+"""Warnings attached to components and segments. Stored catalogues fix the bit values."""
+
+from enum import IntFlag
+
+
+class Flag(IntFlag):
+    """Reasons to look at a fit before using it."""
+
+    POOR_FIT = 1
+    UNRESOLVED = 2
+    BLENDED = 4
+    BAND_EDGE = 8
+    MASER = 16
+    SATURATED = 32
+    PRIOR_EDGE = 64
+    SUM_RULE = 128
+    SAMPLER = 256
+    MAX_COMPONENTS = 512
+    AMBIGUOUS = 1024
+
+
+MEANINGS = {
+    Flag.POOR_FIT: "The residuals, over the segment or under a component, are larger than noise.",
+    Flag.UNRESOLVED: "The FWHM is under 1.5 channels, or may be under one. Use the integrated "
+    "value, not the peak or the width.",
+    Flag.BLENDED: "Another component is closer than the mean of the two FWHMs.",
+    Flag.BAND_EDGE: "The centre is within one FWHM of the end of the band or of the segment.",
+    Flag.MASER: "Emission that looks like a maser was fitted or masked here.",
+    Flag.SATURATED: "The absorption is within the noise of total. Quote `tau_LINE_lo` as a lower "
+    "limit.",
+    Flag.PRIOR_EDGE: "A width or a strength lies in the outer 0.2% of its prior, which may bias it.",
+    Flag.SUM_RULE: "The four optical depths break the sum rule by more than 3σ.",
+    Flag.SAMPLER: "The sampler missed its precision: the intervals or the count are in doubt.",
+    Flag.MAX_COMPONENTS: "The segment has as many components as `ladder.max_components` allows.",
+    Flag.AMBIGUOUS: "Several decompositions fit. The central values describe the most probable "
+    "one, and the intervals cover them all.",
+}
+
+
+def flag_names(flags: int) -> str:
+    """Spell out a set of flags, as in ``"blended,unresolved"``."""
+    return ",".join(str(flag.name).lower() for flag in Flag(int(flags)))

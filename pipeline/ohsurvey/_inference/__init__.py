@@ -1,0 +1,1 @@
+"""Noise, segments, the ladder and its two engines. Knows no files and no pools."""

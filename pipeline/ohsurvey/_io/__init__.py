@@ -1,0 +1,1 @@
+"""Spectrum tables, cubes, source lists and the catalogue. Units are settled here."""

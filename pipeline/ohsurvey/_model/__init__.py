@@ -1,0 +1,1 @@
+"""Line constants, excitation, priors and the compiled likelihood. Arrays in, arrays out."""

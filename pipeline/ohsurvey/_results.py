@@ -1,0 +1,142 @@
+"""What a fit returns: plain dataclasses that know nothing of files."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ohsurvey._flags import Flag
+from ohsurvey._sightline import Array, Kind
+
+ModelName = Literal["optical_depth", "on_off", "brightness"]
+MaskReason = Literal["spike", "maser", "image"]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A posterior median, with the 16th and 84th percentiles."""
+
+    median: float
+    lo: float
+    hi: float
+
+
+@dataclass(frozen=True)
+class Component:
+    """One cloud.
+
+    Attributes
+    ----------
+    estimates
+        By catalogue column: ``velocity`` and ``fwhm``; ``tau_LINE`` or ``tb_LINE`` for each line
+        observed; for on-off also ``log_n1``, ``log_n_oh``, ``inv_tex_LINE`` and ``tex_LINE``.
+    draws
+        Equally weighted posterior draws of the same columns, except ``tex_LINE``. Draw i of every
+        component in a segment is one joint draw.
+    snr
+        Signal-to-noise ratio of the component, summed in quadrature over channels and spectra.
+    delta_chi2
+        How strongly the data need it: the rise in χ² when it is removed and the rest refitted.
+    """
+
+    estimates: dict[str, Estimate]
+    draws: dict[str, NDArray[np.float32]]
+    snr: float
+    delta_chi2: float
+    flags: Flag
+
+
+@dataclass(frozen=True)
+class Rung:
+    """One model of the ladder.
+
+    Attributes
+    ----------
+    probability
+        Posterior probability of this count among those tried, all equally likely beforehand.
+    ln_likelihood
+        At the most probable parameters found.
+    ess
+        Effective number of posterior draws; NaN for the null model.
+    method
+        ``exact``, ``importance``, ``bridge`` or ``emcee``.
+    """
+
+    n_components: int
+    ln_evidence: float
+    ln_evidence_err: float
+    accepted: bool
+    probability: float
+    ln_likelihood: float
+    ess: float
+    method: str
+
+
+@dataclass(frozen=True)
+class SegmentFit:
+    """The ladder of one velocity range (km/s), with its components in order of velocity.
+
+    ``chi2`` is the sum of (residual / rms)² over the ``n_channels`` fitted, for the medians.
+    ``flags`` holds the segment's own flags and those of its components.
+    """
+
+    v_min: float
+    v_max: float
+    rungs: tuple[Rung, ...]
+    components: tuple[Component, ...]
+    chi2: float
+    n_channels: int
+    flags: Flag
+
+
+@dataclass(frozen=True)
+class SpectrumFit:
+    """The noise and baseline adopted for one spectrum, in the spectrum's own unit.
+
+    Attributes
+    ----------
+    rms
+        Median noise in one channel.
+    channel_width
+        Median, km/s.
+    correlation_length
+        Channels per independent sample: 1 for white noise, 2.67 after Hanning smoothing.
+    baseline
+        Legendre coefficients, over the first to the last channel of the input spectrum (masked or
+        not) mapped to [−1, 1]. Empty without a baseline; at most 8.
+    """
+
+    line: int
+    kind: Kind
+    rms: float
+    channel_width: float
+    correlation_length: float
+    baseline: Array
+
+
+@dataclass(frozen=True)
+class Mask:
+    """Channels from ``v_min`` to ``v_max`` inclusive that were left out, and their peak value."""
+
+    line: int
+    kind: Kind
+    reason: MaskReason
+    v_min: float
+    v_max: float
+    peak: float
+
+
+@dataclass(frozen=True)
+class SightlineFit:
+    """Everything learnt about one sightline. ``spectra`` omits those with no usable channel."""
+
+    model: ModelName
+    segments: tuple[SegmentFit, ...]
+    spectra: tuple[SpectrumFit, ...]
+    masks: tuple[Mask, ...]
+
+    @property
+    def components(self) -> list[Component]:
+        """The components of all segments, in order of velocity."""
+        return [component for segment in self.segments for component in segment.components]

@@ -1,0 +1,1 @@
+"""Settings: frozen, validated, and made once."""

@@ -1,0 +1,59 @@
+"""What is fitted: the spectra seen towards one position, in settled units."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Kind = Literal["tau", "absorption", "texp", "tb"]
+
+LINES = (1612, 1665, 1667, 1720)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """One measured quantity of one line, on its own velocity grid.
+
+    Attributes
+    ----------
+    line
+        1612, 1665, 1667 or 1720.
+    kind
+        ``tau`` (τ), ``absorption`` (1 − exp(−τ)), ``texp`` (K) or ``tb`` (K).
+    velocity
+        Channel centres, radio km/s, finite and strictly ascending.
+    value
+        The measurement. NaN masks a channel.
+    rms
+        Noise in each channel, or None to have it estimated.
+    tbg
+        Background temperature in each channel, K. Only ``texp`` has one.
+    """
+
+    line: int
+    kind: Kind
+    velocity: Array
+    value: Array
+    rms: Array | None = None
+    tbg: Array | None = None
+
+    @property
+    def name(self) -> str:
+        """The spectrum's column name, as in ``tau_1667``."""
+        return f"{self.kind}_{self.line}"
+
+
+@dataclass(frozen=True)
+class Sightline:
+    """The spectra towards one position (degrees; zero-based pixels; NaN where unknown)."""
+
+    name: str
+    spectra: tuple[Spectrum, ...]
+    ra: float = np.nan
+    dec: float = np.nan
+    glon: float = np.nan
+    glat: float = np.nan
+    x: float = np.nan
+    y: float = np.nan

@@ -1,0 +1,1 @@
+"""Plan, extract, fit, resume and merge, on any backend."""

@@ -1,0 +1,1 @@
+"""Simulations, and the experiments that test the inference against them."""
