@@ -1,0 +1,26 @@
+"""How a run is carried out. These settings may change between restarts."""
+
+from typing import Literal
+
+from pydantic import Field, PositiveFloat
+
+from ohsurvey._settings.base import Section
+
+Backend = Literal["auto", "serial", "multiprocessing", "mpi", "dask"]
+
+
+class Execution(Section):
+    """Where and in what portions the work is done. None of this changes a fit."""
+
+    backend: Backend = "auto"
+    """`"auto"` is `dask` given a scheduler, `mpi` under an MPI launcher, else the local cores."""
+    workers: int | None = Field(None, ge=1)
+    """Local processes for `multiprocessing` and `dask`. By default, one for each usable core."""
+    scheduler: str | None = None
+    """Address (`tcp://HOST:PORT`) or scheduler file of a dask cluster to join."""
+    batch_size: int = Field(2000, ge=1)
+    """Most sightlines handed to a worker at once. Slow or few sightlines make batches smaller."""
+    checkpoint_seconds: PositiveFloat = 20.0
+    """A worker hands in its results, and the master saves them, at least this often."""
+    max_seconds: PositiveFloat = 900.0
+    """CPU seconds after which a sightline is given up and recorded as failed."""
