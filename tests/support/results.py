@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
 
 from ohsurvey._flags import Flag
 from ohsurvey._io.catalogue import Catalogue, Metadata
@@ -105,3 +107,20 @@ def write_catalogue(path, records, **metadata):
     with CatalogueWriter(path, Metadata(**metadata)) as writer:
         writer.append(pack(records))
     return Catalogue(path)
+
+
+def sky_header(nx=12, ny=7, **cards):
+    """A Galactic grid of 1′ pixels that is not square and lies across longitude 0°."""
+    header = fits.Header({"NAXIS": 2, "NAXIS1": nx, "NAXIS2": ny})
+    header.update(CTYPE1="GLON-CAR", CRVAL1=0.0, CRPIX1=5.0, CDELT1=-1 / 60, CUNIT1="deg")
+    header.update(CTYPE2="GLAT-CAR", CRVAL2=0.0, CRPIX2=-20.0, CDELT2=1 / 60, CUNIT2="deg")
+    header.update(cards)
+    return header
+
+
+def position_of(header, x, y):
+    """The position columns of a pixel."""
+    place = WCS(header).pixel_to_world(x, y)
+    icrs, galactic = place.icrs, place.galactic
+    angles = (icrs.ra.deg, icrs.dec.deg, galactic.l.deg, galactic.b.deg, x, y)
+    return dict(zip(("ra", "dec", "glon", "glat", "x", "y"), map(float, angles), strict=True))

@@ -1,0 +1,157 @@
+"""The commands that present results: plot, maps, export and report."""
+
+import argparse
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ohsurvey._errors import InputError
+
+if TYPE_CHECKING:
+    from ohsurvey._io.catalogue import Catalogue
+
+
+def add_commands(commands: Any) -> None:
+    """Add the four commands."""
+    plot = _command(commands, "plot", _plot, "draw one sightline's fit, ladder or posterior")
+    plot.add_argument("name", nargs="?", help="the sightline; not needed if there is only one")
+    plot.add_argument("--key", type=int, help="choose by the `sightline` column instead")
+    plot.add_argument("-o", "--output", type=Path, metavar="FILE", help="a .png, .pdf or .svg")
+    plot.add_argument("--kind", choices=("fit", "ladder", "corner"), default="fit")
+    view = plot.add_mutually_exclusive_group()
+    view.add_argument(
+        "--velocity", type=float, nargs=2, metavar=("LO", "HI"), help="fit: the range, km/s"
+    )
+    view.add_argument("--whole-band", action="store_true", help="fit: show every channel")
+    plot.add_argument(
+        "--component",
+        type=int,
+        action="append",
+        metavar="N",
+        help="corner: a component's number, up to four times (default: the strongest)",
+    )
+
+    maps = _command(commands, "maps", _maps, "write FITS maps and a longitude-velocity plot")
+    maps.add_argument("-o", "--output", type=Path, metavar="DIR", default=Path("maps"))
+    maps.add_argument(
+        "--bin",
+        type=int,
+        metavar="N",
+        help="join N x N pixels (default: 1, unless a few sources lie on a huge grid)",
+    )
+
+    export = _command(commands, "export", _export, "write a table as FITS, VOTable, ECSV or CSV")
+    export.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", required=True, help=".fits, .vot, .ecsv, .csv"
+    )
+    export.add_argument(
+        "--table",
+        default="components",
+        help="components (the default), sightlines, segments, models, spectra, masks or timings",
+    )
+    export.add_argument("--drop-empty", action="store_true", help="omit columns that are all NaN")
+    export.add_argument("--overwrite", action="store_true", help="replace an existing file")
+
+    report = _command(commands, "report", _report, "write an HTML report that opens from disk")
+    report.add_argument("-o", "--output", type=Path, metavar="DIR", default=Path("report"))
+    report.add_argument(
+        "--max-plots", type=int, metavar="N", default=60, help="fits to draw (default: %(default)s)"
+    )
+    report.add_argument(
+        "--overwrite", action="store_true", help="write into a folder that holds other files"
+    )
+
+
+def _command(
+    commands: Any, name: str, run: Callable[[argparse.Namespace], int], summary: str
+) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+    )
+    parser.add_argument("results", type=Path, metavar="CATALOGUE", help="a .h5 or a run's folder")
+    parser.set_defaults(run=run)
+    return parser
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator["Catalogue"]:
+    from ohsurvey._report.source import open_results
+
+    with open_results(path) as catalogue:
+        if catalogue.metadata.partial:
+            print(f"ohsurvey: {path} is partial: the run had not finished.", file=sys.stderr)
+        yield catalogue
+
+
+def _plot(arguments: argparse.Namespace) -> int:
+    from ohsurvey._report.fit_plot import WHOLE_BAND, plot_fit
+    from ohsurvey._report.posterior_plots import plot_corner, plot_ladder
+    from ohsurvey._report.style import save
+    from ohsurvey._report.text import describe
+
+    with _opened(arguments.results) as catalogue:
+        record = catalogue.record(_chosen_sightline(catalogue, arguments))
+        settings = catalogue.metadata.settings
+    if arguments.kind == "corner":
+        figure = plot_corner(record, arguments.component)
+    elif arguments.kind == "ladder":
+        figure = plot_ladder(record, settings)
+    else:
+        figure = plot_fit(
+            record, settings, WHOLE_BAND if arguments.whole_band else arguments.velocity
+        )
+    stem = re.sub(r"[^\w+.-]+", "_", record.sightline.name)[:50].strip("._-") or record.key
+    output = arguments.output or Path(f"{stem}_{arguments.kind}.png")
+    save(figure, output)
+    print(f"{describe(record)}\nWrote {output}")
+    return 0
+
+
+def _chosen_sightline(catalogue: "Catalogue", arguments: argparse.Namespace) -> str | int:
+    if arguments.name is not None and arguments.key is not None:
+        raise InputError("Give a sightline's name or its --key, not both.")
+    if arguments.name is not None or arguments.key is not None:
+        return arguments.name if arguments.key is None else arguments.key
+    known = catalogue.array("sightlines", ["sightline", "name", "n_components"])
+    if len(known) == 1:
+        return int(known["sightline"][0])
+    busiest = known["name"][(-known["n_components"]).argsort(kind="stable")[:3]]
+    names = ", ".join(repr(name.decode()) for name in busiest)
+    hint = f" Name one, such as {names}." if names else ""
+    raise InputError(f"{arguments.results} holds {len(known):,} sightlines.{hint}")
+
+
+def _maps(arguments: argparse.Namespace) -> int:
+    from ohsurvey._report.maps import write_maps
+
+    with _opened(arguments.results) as catalogue:
+        written, binning = write_maps(catalogue, arguments.output, arguments.bin)
+    if binning > 1:
+        print(f"Each pixel joins {binning} x {binning} of the cube's; --bin 1 keeps them apart.")
+    print(f"Wrote to {arguments.output}: {', '.join(path.name for path in written)}")
+    return 0
+
+
+def _export(arguments: argparse.Namespace) -> int:
+    from ohsurvey._report.export import export
+
+    with _opened(arguments.results) as catalogue:
+        written = export(
+            catalogue, arguments.output, arguments.table, arguments.drop_empty, arguments.overwrite
+        )
+    print(f"Wrote the {arguments.table} table to {' and '.join(map(str, written))}")
+    return 0
+
+
+def _report(arguments: argparse.Namespace) -> int:
+    from ohsurvey._report.html import write_report
+
+    with _opened(arguments.results) as catalogue:
+        page = write_report(
+            catalogue, arguments.output, arguments.overwrite, arguments.max_plots, arguments.results
+        )
+    print(f"Open {page} in a browser.")
+    return 0

@@ -1,0 +1,21 @@
+"""Where a product goes, and what the user is told if it cannot."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ohsurvey._errors import OHSurveyError
+from ohsurvey._io.atomic import replacing
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """Give a temporary name that becomes ``path``, whose folder is made if need be."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as temporary:
+            yield temporary
+    except OSError as error:
+        raise OHSurveyError(
+            f"{path} cannot be written: {error.strerror or error}. Choose another place with -o."
+        ) from None

@@ -1,0 +1,93 @@
+"""Results as short tables of plain text."""
+
+from collections import Counter
+from math import floor, isfinite, log10
+
+from ohsurvey._flags import flag_names
+from ohsurvey._io.catalogue import Catalogue
+from ohsurvey._io.records import Record
+from ohsurvey._io.schema import QUANTITIES
+from ohsurvey._results import Estimate, SightlineFit
+
+MODEL_NAMES = {"optical_depth": "optical-depth", "on_off": "on-off", "brightness": "brightness"}
+_SHOWN = [q for q in QUANTITIES if q.name != "log_n1" and not q.name.startswith("inv_tex")]
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelled out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def counted(number: int, noun: str) -> str:
+    """As in "1 component" and "2,000 components"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def format_estimate(estimate: Estimate) -> str:
+    """A median and its interval, to two figures of the error; lopsided errors are both given."""
+    below, above = estimate.median - estimate.lo, estimate.hi - estimate.median
+    error = (below + above) / 2
+    if not isfinite(error) or error <= 0:
+        return f"{estimate.median:.4g}" if isfinite(estimate.median) else "-"
+    places = max(0, 1 - floor(log10(error)))
+    if abs(above - below) <= 0.5 * error:
+        return f"{estimate.median:.{places}f} ± {error:.{places}f}"
+    return f"{estimate.median:.{places}f} {above:+.{places}f} {-below:+.{places}f}"
+
+
+def outcome(record: Record) -> str:
+    """What was found, or why nothing was, in a few words."""
+    if record.fit is None:
+        return f"not fitted ({record.status})"
+    found = len(record.fit.components)
+    count = counted(found, "component") if found else "no component"
+    return f"{count}, {MODEL_NAMES[record.fit.model]} model"
+
+
+def component_cells(fit: SightlineFit) -> list[list[str]]:
+    """A row of names, a row of units, and a row for each component."""
+    shown = [q for q in _SHOWN if any(q.name in c.estimates for c in fit.components)]
+    rows = [
+        ["", *(q.name for q in shown), "snr", "flags"],
+        ["", *(q.unit.replace(" ", "") for q in shown), "", ""],
+    ]
+    for number, component in enumerate(fit.components):
+        known = component.estimates
+        cells = [format_estimate(known[q.name]) if q.name in known else "-" for q in shown]
+        rows.append([str(number), *cells, f"{component.snr:.1f}", flag_names(component.flags)])
+    return rows
+
+
+def describe(record: Record) -> str:
+    """One sightline's components and noise."""
+    lines = [f"{printable(record.sightline.name)}: {outcome(record)}"]
+    fit = record.fit
+    if fit is None:
+        return "\n".join([*lines, *map(printable, record.reason.splitlines())])
+    if fit.components:
+        rows = component_cells(fit)
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines.append("rms: " + ", ".join(f"{s.kind}_{s.line} {s.rms:.2g}" for s in fit.spectra))
+    for segment in fit.segments:
+        own = int(segment.flags)
+        for component in segment.components:
+            own &= ~int(component.flags)
+        if own:
+            lines.append(f"{segment.v_min:.1f} to {segment.v_max:.1f} km/s: {flag_names(own)}")
+    if masked := Counter(mask.reason for mask in fit.masks):
+        lines.append("masked: " + ", ".join(counted(n, reason) for reason, n in masked.items()))
+    return "\n".join(lines)
+
+
+def describe_catalogue(catalogue: Catalogue) -> str:
+    """How many sightlines and components a catalogue holds."""
+    rows = catalogue.array("sightlines", ["status", "n_components"])
+    statuses = Counter(status.decode() for status in rows["status"].tolist())
+    detail = ", ".join(f"{n:,} {status}" for status, n in statuses.most_common())
+    return (
+        f"{catalogue.path}{' (partial)' if catalogue.metadata.partial else ''}: "
+        f"{counted(int(rows['n_components'].sum()), 'component')} in "
+        f"{int((rows['n_components'] > 0).sum()):,} of {counted(len(rows), 'sightline')}"
+        + (f" ({detail})" if detail else "")
+    )
