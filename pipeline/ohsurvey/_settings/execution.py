@@ -20,7 +20,7 @@ class Execution(Section):
     """Address (`tcp://HOST:PORT`) or scheduler file of a dask cluster to join."""
     batch_size: int = Field(2000, ge=1)
     """Most sightlines handed to a worker at once. Slow or few sightlines make batches smaller."""
-    checkpoint_seconds: PositiveFloat = 20.0
-    """A worker hands in its results, and the master saves them, at least this often."""
+    checkpoint_seconds: PositiveFloat = 30.0
+    """A worker saves its results this often, or as soon after as its sightline ends."""
     max_seconds: PositiveFloat = 900.0
     """CPU seconds after which a sightline is given up and recorded as failed."""

@@ -61,7 +61,8 @@ def choose_backend(execution: Execution) -> str:
         return execution.backend
     if execution.scheduler:
         return "dask"
-    if launched_processes() > 1:
+    # A shell opened with `srun --pty` is one process, however many tasks its step has.
+    if launched_processes() > 1 and "SLURM_PTY_PORT" not in os.environ:
         return "mpi"
     return "multiprocessing" if (execution.workers or usable_cores()) > 1 else "serial"
 

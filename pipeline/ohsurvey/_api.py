@@ -1,0 +1,280 @@
+"""The Python interface. Use these names as `ohsurvey.NAME`."""
+
+import os
+import tempfile
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ohsurvey._errors import InputError
+from ohsurvey._io import catalogue as stored
+from ohsurvey._io.records import Record, pack
+from ohsurvey._io.schema import TABLES
+from ohsurvey._io.writer import CatalogueWriter
+from ohsurvey._report.text import describe, describe_catalogue
+from ohsurvey._settings.inputs import SPECTRUM_COLUMN
+from ohsurvey._settings.load import RunConfig, load_config, load_fit_config, validated
+from ohsurvey._survey.folder import disk_errors
+
+if TYPE_CHECKING:
+    import numpy as np
+    from astropy.table import Table
+    from matplotlib.figure import Figure
+
+PathLike = str | os.PathLike[str]
+
+
+class _Tables:
+    """The tables that a result and a catalogue both have."""
+
+    def table(self, name: str) -> "Table":
+        raise NotImplementedError
+
+    @property
+    def sightlines(self) -> "Table":
+        """A row for each sightline: its position, status, noise and number of components."""
+        return self.table("sightlines")
+
+    @property
+    def segments(self) -> "Table":
+        """A row for each velocity range that was fitted."""
+        return self.table("segments")
+
+    @property
+    def models(self) -> "Table":
+        """A row for each number of components tried in each segment, with its evidence."""
+        return self.table("models")
+
+    @property
+    def components(self) -> "Table":
+        """A row for each cloud: posterior medians, `_lo` and `_hi`, and derived quantities."""
+        return self.table("components")
+
+
+class Result(_Tables):
+    """One sightline's spectra and fit, from `fit` or a `Catalogue`. Prints as a short table.
+
+    Attributes
+    ----------
+    name : str
+    status : str
+        ``ok``, or why the sightline of a catalogue has no fit.
+    settings : dict
+        Those of the fit.
+    """
+
+    def __init__(self, record: Record, settings: Mapping[str, Any]) -> None:
+        self._record = record
+        self.name, self.status = record.sightline.name, record.status
+        self.settings = dict(settings)
+
+    def __repr__(self) -> str:
+        return describe(self._record)
+
+    @property
+    def n_components(self) -> int:
+        """The number of clouds accepted."""
+        return len(self.draws)
+
+    @property
+    def draws(self) -> "list[dict[str, np.ndarray]]":
+        """For each component, its posterior draws by column. Draw i of a segment is joint."""
+        return [dict(c.draws) for c in self._record.fit.components] if self._record.fit else []
+
+    @cached_property
+    def _tables(self) -> "dict[str, Table]":
+        from ohsurvey._report.export import export_table
+
+        # By way of a file, so that these are the very tables that a catalogue would give.
+        with tempfile.TemporaryDirectory() as folder:
+            catalogue = stored.Catalogue(self.write(Path(folder, "result.h5")))
+            return {name: export_table(catalogue, name, drop_empty=True) for name in TABLES}
+
+    def table(self, name: str) -> "Table":
+        """A table of the catalogue, by name, without the columns in which nothing was measured."""
+        if name not in TABLES:
+            raise InputError(f"There is no table {name!r}. Choose: {', '.join(TABLES)}.")
+        return self._tables[name]
+
+    def write(self, path: PathLike, overwrite: bool = False) -> Path:
+        """Save this as a catalogue of one sightline."""
+        from ohsurvey._survey.tables import refuse_to_overwrite
+
+        path = Path(path)
+        refuse_to_overwrite(path, overwrite, "overwrite=True")
+        with disk_errors(path, "try again"):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with CatalogueWriter(path, stored.Metadata(self.settings)) as writer:
+                writer.append(pack([self._record]))
+        return path
+
+    def plot_fit(self, velocity: tuple[float, float] | None = None) -> "Figure":
+        """Data, model, components and residuals, around the clouds or over `velocity` (km/s)."""
+        from ohsurvey._report.fit_plot import plot_fit
+
+        return plot_fit(self._record, self.settings, velocity)
+
+    def plot_ladder(self) -> "Figure":
+        """The evidence of each number of components tried."""
+        from ohsurvey._report.posterior_plots import plot_ladder
+
+        return plot_ladder(self._record, self.settings)
+
+    def plot_corner(self, components: Sequence[int] | None = None) -> "Figure":
+        """The joint posterior of the components with these numbers, or of the strongest."""
+        from ohsurvey._report.posterior_plots import plot_corner
+
+        return plot_corner(self._record, components)
+
+
+class Catalogue(_Tables):
+    """A catalogue on disk, from `open_catalogue` or `run`. Each table is read when asked for.
+
+    ``catalogue[name]`` or ``catalogue[key]`` is one sightline's `Result`; iterating gives all.
+
+    Attributes
+    ----------
+    path : pathlib.Path
+    settings : dict
+    partial : bool
+        Whether its run was merged before it had finished.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self._stored = stored.Catalogue(Path(path).absolute())
+        self.path = self._stored.path
+        self.settings = dict(self._stored.metadata.settings)
+        self.partial = self._stored.metadata.partial
+
+    def __repr__(self) -> str:
+        return describe_catalogue(self._stored)
+
+    def __len__(self) -> int:
+        return len(self._stored)
+
+    def __getitem__(self, which: str | int) -> Result:
+        return Result(self._stored.record(which), self.settings)
+
+    def __iter__(self) -> Iterator[Result]:
+        return (Result(record, self.settings) for record in self._stored.records())
+
+    def table(self, name: str) -> "Table":
+        """A table by name, with units, and with each row's source name and position."""
+        from ohsurvey._report.export import export_table
+
+        return export_table(self._stored, name)
+
+
+def fit(
+    spectra: Any = None,
+    /,
+    *,
+    name: str | None = None,
+    config: PathLike | None = None,
+    **given: Any,
+) -> Result:
+    """Fit one sightline.
+
+    Parameters
+    ----------
+    spectra : astropy.table.Table, mapping of arrays, or path, optional
+        The columns of a spectrum table, such as ``velocity`` and ``tau_1667``.
+    name
+        With the seed, it fixes the random draws. By default a file's stem.
+    config
+        A TOML file of settings.
+    **given
+        Columns, in place of `spectra`; and settings, such as ``preset="paper"`` or
+        ``ladder={"bayes_factor": 30}``.
+
+    Raises
+    ------
+    InputError
+        If the spectra or settings cannot be used.
+    """
+    from dataclasses import replace
+
+    from ohsurvey._inference.fit import check_sightline, fit_sightline
+    from ohsurvey._io.tables import sightline_from_table
+    from ohsurvey._survey.progress import Progress
+    from ohsurvey._survey.survey import compile_once
+    from ohsurvey._survey.tables import read_checked
+    from ohsurvey._survey.worker import one_thread
+
+    columns = {key: given.pop(key) for key in list(given) if SPECTRUM_COLUMN.fullmatch(key)}
+    settings = load_fit_config(None if config is None else Path(config), **given)
+    if (spectra is None) == (not columns):
+        raise InputError("Give either a table, or arrays as in fit(velocity=v, tau_1667=tau).")
+    if isinstance(spectra, str | os.PathLike):
+        sightline = read_checked(Path(spectra), settings.table)
+        sightline = replace(sightline, name=name or sightline.name)
+    else:
+        sightline = sightline_from_table(columns or spectra, name or "sightline", settings.table)
+        check_sightline(sightline)
+    compile_once(Progress())
+    began = time.thread_time()
+    with one_thread():
+        found = fit_sightline(sightline, settings.fit, max_seconds=settings.execution.max_seconds)
+    record = Record(0, sightline, "ok", "", found, time.thread_time() - began)
+    return Result(record, settings.model_dump(mode="json"))
+
+
+def run(
+    config: PathLike | Mapping[str, Any],
+    *,
+    retry_failed: bool = False,
+    overwrite: bool = False,
+    ignore_timestamps: bool = False,
+    quiet: bool = False,
+    **execution: Any,
+) -> Catalogue:
+    """Run or resume a survey, as `ohsurvey run` does, and open its catalogue.
+
+    Parameters
+    ----------
+    config
+        A TOML file, or a mapping of the same shape with paths relative to the current folder.
+    **execution
+        Settings of ``[execution]``, such as ``workers=4`` or ``scheduler="tcp://..."``.
+
+    Warns
+    -----
+    UserWarning
+        If some sightlines failed.
+    """
+    import warnings
+
+    from ohsurvey._survey.survey import run_survey, with_execution
+
+    if isinstance(config, Mapping):
+        settings = validated(RunConfig, config, "configuration", Path.cwd())
+    else:
+        settings = load_config(Path(config))
+    summary = run_survey(
+        with_execution(settings, execution),
+        retry_failed=retry_failed,
+        overwrite=overwrite,
+        ignore_timestamps=ignore_timestamps,
+        quiet=quiet,
+    )
+    if summary.failed:
+        warnings.warn(str(summary), stacklevel=2)
+    return Catalogue(summary.path)
+
+
+def open_catalogue(path: PathLike) -> Catalogue:
+    """Open a catalogue file, or the catalogue of a run's folder."""
+    path = Path(path)
+    if path.is_dir() and not (path := path / "catalogue.h5").exists():
+        raise InputError(
+            f"{path.parent} holds no catalogue.h5. If it is a run, finish it, or use `ohsurvey "
+            "merge --partial`."
+        )
+    return Catalogue(path)
+
+
+plot_fit = Result.plot_fit
+plot_ladder = Result.plot_ladder
+plot_corner = Result.plot_corner

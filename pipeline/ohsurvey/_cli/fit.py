@@ -1,0 +1,73 @@
+"""`ohsurvey fit` and `ohsurvey compile`."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from ohsurvey._cli.options import add_work_options, execution_overrides
+
+MOST_SHOWN = 5
+
+
+def add_commands(commands: Any) -> None:
+    """Add `fit` and `compile`."""
+    parser = commands.add_parser(
+        "fit",
+        help="fit spectrum tables",
+        description="Fit one sightline from each table, and write them all to one catalogue.",
+    )
+    # Otherwise argparse takes the -10:5 of `--segments -10:5` for an option.
+    parser._negative_number_matcher = re.compile(r"^-\.?\d")
+    parser.add_argument("tables", nargs="+", type=Path, metavar="TABLE")
+    parser.add_argument("-o", "--output", type=Path, required=True, metavar="CATALOGUE.h5")
+    parser.add_argument("--preset", metavar="NAME", help="survey (default), paper, thor or gaskap")
+    parser.add_argument("--config", type=Path, metavar="FILE", help="TOML file of settings")
+    parser.add_argument("--engine", choices=("fast", "emcee"), help="default: fast")
+    parser.add_argument(
+        "--segments",
+        metavar="auto|none|LO:HI,LO:HI",
+        help="cut between features (the default), not at all, or fit these ranges in km/s",
+    )
+    parser.add_argument("--seed", type=int, metavar="N", help="default: 0")
+    parser.add_argument("--overwrite", action="store_true", help="replace the catalogue")
+    parser.add_argument(
+        "--skip-bad", action="store_true", help="record an unusable table as failed, and go on"
+    )
+    add_work_options(parser)
+    parser.set_defaults(run=_fit)
+
+    parser = commands.add_parser(
+        "compile",
+        help="compile the fitting code ahead of a job",
+        description="Compile for this kind of processor, unless that is done. Any fit would do so "
+        "by itself. Set OHSURVEY_CACHE to choose the folder.",
+    )
+    parser.set_defaults(run=_compile)
+
+
+def _fit(arguments: argparse.Namespace) -> int:
+    from ohsurvey._io.catalogue import Catalogue
+    from ohsurvey._report.text import describe
+    from ohsurvey._settings.load import load_fit_config
+    from ohsurvey._survey.tables import fit_tables
+
+    given = {name: getattr(arguments, name) for name in ("preset", "engine", "segments", "seed")}
+    config = load_fit_config(arguments.config, execution=execution_overrides(arguments), **given)
+    switches = {name: getattr(arguments, name) for name in ("overwrite", "skip_bad", "quiet")}
+    summary = fit_tables(arguments.tables, arguments.output, config, **switches)
+    if summary.sightlines <= MOST_SHOWN and not arguments.quiet:
+        for record in Catalogue(summary.path).records():
+            if record.fit is not None:
+                print(describe(record), end="\n\n")
+    print(summary)
+    return summary.exit_status
+
+
+def _compile(arguments: argparse.Namespace) -> int:
+    from ohsurvey._survey.progress import Progress
+    from ohsurvey._survey.survey import compile_once
+
+    compile_once(Progress())
+    print("The compiled code is ready.")
+    return 0

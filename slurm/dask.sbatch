@@ -1,0 +1,43 @@
+#!/bin/bash
+# A dask cluster inside one job: a scheduler, a worker for each task, and ohsurvey as the client.
+#   sbatch --ntasks=256 slurm/dask.sbatch survey.toml [options of `ohsurvey run`]
+#SBATCH --job-name=ohsurvey-dask
+#SBATCH --ntasks=64
+#SBATCH --cpus-per-task=1
+#SBATCH --mem-per-cpu=2G
+#SBATCH --time=1-00:00:00
+#SBATCH --signal=B:USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --output=ohsurvey-%j.log
+set -eo pipefail
+source "${OHSURVEY_SLURM:-slurm}/environment.sh"
+
+# Whoever can reach a dask scheduler can run code as you. One node needs only loopback; several
+# need the cluster's private network, which you must name (`ip -brief address` lists them).
+if ((SLURM_JOB_NUM_NODES == 1)); then
+    interface=${OHSURVEY_INTERFACE:-lo}
+else
+    interface=${OHSURVEY_INTERFACE:?name the private network interface, such as ib0}
+fi
+scheduler_file=$PWD/dask-$SLURM_JOB_ID.json
+export DASK_TEMPORARY_DIRECTORY=${JOBFS:-${TMPDIR:-/tmp}}
+export DASK_LOGGING__DISTRIBUTED=warning
+
+run_or_requeue ohsurvey compile
+
+rm -f "$scheduler_file"
+dask scheduler --interface "$interface" --port 0 --no-dashboard --dashboard-address 127.0.0.1:0 \
+    --scheduler-file "$scheduler_file" &
+scheduler=$!
+trap 'kill "$scheduler" $workers 2>/dev/null || true; rm -f "$scheduler_file"' EXIT
+until [[ -s $scheduler_file ]]; do
+    kill -0 "$scheduler"
+    sleep 1
+done
+srun --kill-on-bad-exit=0 dask worker --scheduler-file "$scheduler_file" --interface "$interface" \
+    --nworkers 1 --nthreads 1 --memory-limit "${SLURM_MEM_PER_CPU:-2048}MiB" --no-dashboard \
+    --dashboard-address 127.0.0.1:0 &
+workers=$!
+
+run_or_requeue ohsurvey run "$@" --scheduler "$scheduler_file"
