@@ -10,7 +10,11 @@ from ohsurvey._errors import OHSurveyError
 from ohsurvey._version import __version__
 
 # Each module has `add_commands(commands)`, whose parsers set `run`: arguments -> exit status.
-COMMAND_MODULES: tuple[str, ...] = ("results",)
+COMMAND_MODULES: tuple[str, ...] = (
+    "fit",
+    "run",
+    "results",
+)
 BAD_INPUT = 2
 INTERRUPTED = 130
 
