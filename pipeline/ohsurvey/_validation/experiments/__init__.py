@@ -1,0 +1,24 @@
+"""The experiments of `ohsurvey validate`, in the order of its summary."""
+
+from ohsurvey._validation.experiments.calibration import CALIBRATION, COVERAGE
+from ohsurvey._validation.experiments.detection import SEPARATION, SNR
+from ohsurvey._validation.experiments.recovery import RECOVERY
+from ohsurvey._validation.experiments.robustness import FAULTS, NOISE
+from ohsurvey._validation.experiments.sampling import CROWDED, EVIDENCE
+from ohsurvey._validation.experiments.survey import SURVEY
+
+EXPERIMENTS = {
+    experiment.name: experiment
+    for experiment in (
+        CALIBRATION,
+        COVERAGE,
+        SNR,
+        SEPARATION,
+        NOISE,
+        RECOVERY,
+        FAULTS,
+        CROWDED,
+        EVIDENCE,
+        SURVEY,
+    )
+}

@@ -1,0 +1,131 @@
+"""Test a survey on its own spectra: add clouds to them, and turn them upside down."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from ohsurvey._inference.fit import fit_sightline
+from ohsurvey._model.spectra import channel_width, predict
+from ohsurvey._results import Component, SightlineFit
+from ohsurvey._settings.fit import FitSettings
+from ohsurvey._sightline import Sightline
+from ohsurvey._validation.grades import centres, match
+from ohsurvey._validation.simulation.clouds import (
+    TrueCloud,
+    log_uniform,
+    peak_kind,
+    reference_line,
+    typical_cloud,
+)
+from ohsurvey._validation.simulation.faults import smooth_signal
+
+WINGS = 2.0  # FWHM either side of a component, where it has fallen to 10⁻⁵ of its peak
+SECURE_CHI2 = 60.0  # noise alone does not lower χ² by this much
+HANNING_LENGTH = 2.0  # a longer correlation means that the lines were smoothed too
+
+
+@dataclass(frozen=True)
+class Population:
+    """Ranges of the clouds to add, each uniform in its logarithm. FWHM is in km/s."""
+
+    peak: tuple[float, float]
+    fwhm: tuple[float, float]
+
+
+def is_inverted(component: Component) -> bool:
+    """Whether the main lines (or, with none observed, the others) have the unusual sign."""
+    peaks = {
+        name: estimate.median
+        for name, estimate in component.estimates.items()
+        if name.startswith(("tau_", "tb_")) and np.isfinite(estimate.median)
+    }
+    main = [value for name, value in peaks.items() if name.endswith(("1665", "1667"))]
+    return sum(main or peaks.values()) < 0
+
+
+def is_doubtful(component: Component) -> bool:
+    """Whether a component is inverted and faint enough to be noise."""
+    return is_inverted(component) and component.delta_chi2 < SECURE_CHI2
+
+
+def without(sightline: Sightline, fit: SightlineFit, components: Sequence[Component]) -> Sightline:
+    """The sightline with these components, its masers and its main-line images masked."""
+    spectra = []
+    for spectrum in sightline.spectra:
+        velocity, value = spectrum.velocity, spectrum.value.copy()
+        for component in components:
+            reach = WINGS * component.estimates["fwhm"].median + channel_width(velocity)
+            value[np.abs(velocity - component.estimates["velocity"].median) < reach] = np.nan
+        for mask in fit.masks:
+            if mask.line == spectrum.line and mask.reason != "spike":
+                value[(velocity >= mask.v_min) & (velocity <= mask.v_max)] = np.nan
+        spectra.append(replace(spectrum, value=value))
+    return replace(sightline, spectra=tuple(spectra))
+
+
+def has_room(sightline: Sightline, fit: SightlineFit) -> bool:
+    """Whether at least a fifth of the usable channels are free of lines."""
+    spectra = without(sightline, fit, fit.components).spectra
+    free, usable = (
+        sum(np.isfinite(s.value).sum() for s in own) for own in (spectra, sightline.spectra)
+    )
+    return bool(free >= 0.2 * usable)
+
+
+def flipped_components(sightline: Sightline, fit: SightlineFit, settings: FitSettings) -> int:
+    """Components of the usual sign in the negated spectra: as many as noise makes in the real ones.
+
+    The priors favour one sign, so only that sign is counted. Real lines are masked first, or a
+    maser would come back as deep absorption. Faint inverted components stay: if they are noise,
+    they belong in this count.
+    """
+    clean = without(sightline, fit, [c for c in fit.components if not is_doubtful(c)])
+    spectra = tuple(replace(spectrum, value=-spectrum.value) for spectrum in clean.spectra)
+    found = fit_sightline(replace(clean, spectra=spectra), settings).components
+    return sum(not is_inverted(component) for component in found)
+
+
+def draw_injection(
+    rng: Generator, host: Sightline, fit: SightlineFit, population: Population
+) -> TrueCloud:
+    """An ordinary cloud, centred anywhere that its reference line has a usable channel."""
+    lines = sorted({spectrum.line for spectrum in fit.spectra})
+    reference = next(
+        s for s in host.spectra if s.line == reference_line(lines) and s.kind != "texp"
+    )
+    free = reference.velocity[np.isfinite(reference.value)]
+    velocity = rng.choice(free) + rng.uniform(-0.5, 0.5) * channel_width(reference.velocity)
+    fwhm, peak = log_uniform(rng, *population.fwhm), log_uniform(rng, *population.peak)
+    return typical_cloud(rng, fit.model, velocity, fwhm, peak, lines)
+
+
+def inject(
+    rng: Generator,
+    sightline: Sightline,
+    fit: SightlineFit,
+    settings: FitSettings,
+    population: Population,
+) -> dict[str, float]:
+    """Add one cloud to the line-free part of a fitted sightline, and say whether it is found."""
+    host = without(sightline, fit, fit.components)
+    cloud = draw_injection(rng, host, fit, population)
+    used = {(spectrum.line, spectrum.kind): spectrum for spectrum in fit.spectra}
+    spectra = []
+    for spectrum in host.spectra:
+        if adopted := used.get((spectrum.line, spectrum.kind)):
+            signal = predict(spectrum, [cloud], average_channels=True)
+            if adopted.correlation_length > HANNING_LENGTH:
+                signal = smooth_signal(signal)
+            spectra.append(replace(spectrum, value=spectrum.value + signal))
+    found = fit_sightline(replace(host, spectra=tuple(spectra)), settings).components
+    line = reference_line([spectrum.line for spectrum in fit.spectra])
+    reference = next(s for s in fit.spectra if s.line == line and s.kind != "texp")
+    return {
+        "velocity": cloud["velocity"],
+        "fwhm": cloud["fwhm"],
+        "peak": abs(cloud[f"{peak_kind(fit.model)}_{line}"]),
+        "rms": reference.rms,
+        "recovered": bool(match(centres(found), [cloud], reference.channel_width)),
+    }

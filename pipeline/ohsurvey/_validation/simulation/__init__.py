@@ -1,0 +1,1 @@
+"""Made-up clouds, spectra and cubes whose truth is known."""

@@ -1,0 +1,127 @@
+"""`validate`: its experiments, and its estimates for a user's own survey."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from ohsurvey._inference.fit import fit_sightline
+
+from ohsurvey._cli import validate as command
+from ohsurvey._cli.main import main
+from ohsurvey._settings.fit import FitSettings
+from ohsurvey._survey.pools import Serial
+from ohsurvey._validation import summary
+from ohsurvey._validation.experiments import EXPERIMENTS
+from ohsurvey._validation.experiments.base import Trial
+from ohsurvey._validation.injection import flipped_components
+from ohsurvey._validation.running import Job, as_table, attempt, run_job
+from ohsurvey._validation.simulation.clouds import typical_cloud
+from ohsurvey._validation.simulation.spectra import Instrument, rms_by_kind
+
+
+def validate(folder, *options):
+    return main(["validate", "-o", str(folder), *map(str, options)])
+
+
+def test_the_command_offers_every_experiment():
+    assert tuple(EXPERIMENTS) == command.EXPERIMENTS
+
+
+def test_every_experiment_runs_and_fills_the_page(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(f"Above\n{summary.BEGIN}\nstale\n{summary.END}\nBelow\n")
+    options = ["--trials", 1, "--workers", 1, "--compare", "none", "--page", page]
+    assert validate(tmp_path / "out", *options) == 0
+    text = page.read_text(encoding="utf-8")
+    assert text.startswith("Above\n") and text.endswith("\nBelow\n") and "stale" not in text
+    for name, experiment in EXPERIMENTS.items():
+        assert f"### {experiment.title}" in text
+        assert f"(images/validation_{name}_survey.png)" in text
+        assert (tmp_path / "images" / f"validation_{name}_survey.png").stat().st_size > 10_000
+
+
+def test_trials_are_the_same_on_any_pool_and_are_kept_until_the_settings_change(tmp_path, capsys):
+    options = ["--experiments", "recovery", "--trials", 3]
+    for folder, workers in (("one", 1), ("two", 2)):
+        assert validate(tmp_path / folder, *options, "--workers", workers) == 0
+    one, two = (Table.read(tmp_path / name / "recovery_survey.ecsv") for name in ("one", "two"))
+    np.testing.assert_array_equal(one["fitted_velocity"], two["fitted_velocity"])
+    first = (tmp_path / "one" / "summary.md").read_text(encoding="utf-8")
+    assert "`survey`" in first and "`paper`" in first
+    capsys.readouterr()
+
+    assert validate(tmp_path / "one", *options, "--workers", 1) == 0
+    assert capsys.readouterr().out.count("kept from an earlier run") == 2
+    assert (tmp_path / "one" / "summary.md").read_text(encoding="utf-8") == first
+    assert (
+        validate(tmp_path / "one", *options, "--workers", 1, "--seed", 1, "--compare", "none") == 0
+    )
+    assert "kept" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("experiment", EXPERIMENTS.values(), ids=EXPERIMENTS)
+def test_trials_that_raise_are_reported_and_meet_no_target(experiment):
+    (failure,) = attempt(lambda: 1 / 0, experiment.worst)
+    table = as_table(case | failure for case in experiment.cases)
+    assert "ZeroDivisionError" in summary.errors(table)
+    job = Job(experiment, "survey", FitSettings(), 1)
+    assert "yes" not in [row["Met"] for row in summary.headline_rows([[(job, table)]])]
+    assert "ZeroDivisionError" in summary.report([[(job, table)]], "")
+
+
+def test_a_hopeless_threshold_is_seen_as_the_limit_and_not_blamed_on_the_search():
+    settings = FitSettings(ladder={"bayes_factor": 1e300})
+    (row,) = EXPERIMENTS["snr"].run(
+        Trial("snr", {"model": "optical_depth", "snr": 2.0}, 0, settings)
+    )
+    assert row["grade"] == row["grade_from_truth"] == "false negative"
+    assert row["delta_chi2_from_truth"] > 10
+
+
+def test_a_folder_of_other_files_and_a_page_without_markers_are_refused(tmp_path, capsys):
+    (tmp_path / "summary.md").write_text("mine")
+    assert validate(tmp_path, "--workers", 1) == 2
+    assert validate(tmp_path / "new", "--page", tmp_path / "summary.md") == 2
+    message = capsys.readouterr().err
+    assert "new or empty folder" in message and summary.BEGIN in message
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_estimates_of_completeness_and_false_components_agree_with_the_truth():
+    survey = EXPERIMENTS["survey"]
+    table = run_job(Job(survey, "survey", FitSettings(), 250), Serial())
+    assert not summary.errors(table)
+    assert 0.3 < np.nanmean(table["true_recovered"]) < 0.8
+    assert [line.label for line in survey.headlines(table) if not line.met] == []
+
+
+def test_negated_spectra_count_hidden_noise_peaks_but_not_real_lines_or_masers():
+    rng, settings = np.random.default_rng(3), FitSettings()
+    cloud = typical_cloud(rng, "optical_depth", -12.0, 1.5, 0.2)
+    inverted = {name: -value for name, value in cloud.items()} | {"fwhm": 1.5}
+    instrument = Instrument("optical_depth", faults=("masers",))
+    spectra = instrument.noiseless([cloud, inverted])
+    sightline = instrument.observe(rng, "a", spectra, rms_by_kind(spectra, 0.01, 1))
+    fit = fit_sightline(sightline, settings)
+    assert flipped_components(sightline, fit, settings) == 0
+    unexplained = replace(fit, segments=())
+    assert flipped_components(sightline, unexplained, settings) >= 1
+
+
+@pytest.mark.parametrize("model", ["optical-depth", "on-off", "brightness"])
+def test_a_catalogue_is_complete_for_strong_clouds_and_not_for_weak(tmp_path, model):
+    folder, catalogue = tmp_path / "sim", str(tmp_path / "survey.h5")
+    options = ["--sightlines", "6", "--components", "0:1", "--model", model, "--lines", "1665,1667"]
+    assert main(["simulate", "-o", str(folder), *options]) == 0
+    assert (
+        main(["fit", *map(str, folder.glob("spectra/*")), "-o", catalogue, "--workers", "1"]) == 0
+    )
+    assert validate(tmp_path / "out", catalogue, "--trials", 60, "--workers", 1) == 0
+    clouds = Table.read(tmp_path / "out" / "injections.ecsv")
+    snr = clouds["peak"] / clouds["rms"]
+    assert clouds["recovered"][snr > 5].mean() > 0.9
+    assert clouds["recovered"][snr < 0.5].mean() < 0.3
+    assert Table.read(tmp_path / "out" / "completeness.ecsv")["injected"].sum() == len(clouds)
+    assert Table.read(tmp_path / "out" / "flips.ecsv").meta["expected_false"] <= 1
+    assert "false components" in (tmp_path / "out" / "completeness.md").read_text(encoding="utf-8")
