@@ -6,7 +6,6 @@ as fixed-size records, so that a worker reads and checks only the few that it wi
 
 import json
 import os
-import uuid
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from numpy.lib.format import descr_to_dtype
 from numpy.typing import NDArray
 
 from ohsurvey._errors import OHSurveyError
+from ohsurvey._io.atomic import replacing
 from ohsurvey._model.lines import SPEED_OF_LIGHT
 from ohsurvey._sightline import Array, Kind, Sightline, Spectrum
 
@@ -155,17 +155,10 @@ def write_block(path: str | Path, block: Block) -> None:
     layers = [[a.line, a.kind, a.velocity.tolist(), a.has_rms] for a in block.layers]
     about = {"format": _FORMAT, "count": len(rows), "layers": layers, "dtype": rows.dtype.descr}
     header = json.dumps(about).encode() + b"\n"
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("wb") as file:
-            file.write(header + zlib.crc32(header).to_bytes(_CRC.itemsize, "little"))
-            file.write(_checksums(rows).data)
-            file.write(rows.view(np.uint8).data)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        file.write(header + zlib.crc32(header).to_bytes(_CRC.itemsize, "little"))
+        file.write(_checksums(rows).data)
+        file.write(rows.view(np.uint8).data)
 
 
 def read_block(path: str | Path, start: int = 0, stop: int | None = None) -> Block:

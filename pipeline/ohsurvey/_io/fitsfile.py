@@ -1,0 +1,247 @@
+"""The header of a FITS image, and where in the file each of its values lies."""
+
+import gzip
+import math
+import re
+import warnings
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from ohsurvey._errors import InputError
+from ohsurvey._settings.encoding import unreadable
+
+MAX_COMPRESSED_BYTES = 256 * 2**20
+
+Keywords = Mapping[str, Any]
+
+_DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_LONGITUDE = re.compile(r"(RA|[GE]LON)(-.*)?")
+_LATITUDE = re.compile(r"(DEC|[GE]LAT)(-.*)?")
+_SPECTRAL = re.compile(r"FREQ|VRAD|VOPT|VELO|FELO|VLSR|VHEL|WAVE|AWAV|ZOPT|BETA|ENER|WAVN")
+_PARALLEL_HANDS = {-1: "RR", -2: "LL", -5: "XX", -6: "YY"}
+
+
+@dataclass(frozen=True)
+class Axes:
+    """FITS axis numbers, from 1. ``x`` is the first sky axis in the file, whichever that is."""
+
+    x: int
+    y: int
+    spectral: int | None
+
+
+@dataclass(frozen=True)
+class Raster:
+    """Value (x, y, channel) is element ``first + (x, y, channel) · strides`` after ``offset``."""
+
+    path: Path
+    offset: int
+    dtype: str
+    shape: tuple[int, int, int]
+    strides: tuple[int, int, int]
+    first: int
+    elements: int
+    scale: float
+    zero: float
+    blank: int | None
+    compressed_hdu: int | None
+
+    @property
+    def itemsize(self) -> int:
+        """Bytes in one stored value."""
+        return np.dtype(self.dtype).itemsize
+
+
+@dataclass(frozen=True)
+class Image:
+    """An opened image or cube. ``beams`` holds the columns of its BEAMS table, with their units."""
+
+    keywords: Keywords
+    axes: Axes
+    raster: Raster
+    beams: Mapping[str, tuple[Any, str]]
+    notes: tuple[str, ...]
+
+
+def keywords_of(header: fits.Header) -> dict[str, Any]:
+    """A header's values. Cards that cannot be parsed are left out, and HISTORY is a list."""
+    found: dict[str, Any] = {"HISTORY": []}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for card in header.cards:
+            try:
+                key, value = card.keyword.upper(), card.value
+            except (fits.VerifyError, ValueError):
+                continue
+            if key == "HISTORY":
+                found[key].append(str(value))
+            elif isinstance(value, str | int | float) and key not in ("", "COMMENT"):
+                found[key] = value.strip() if isinstance(value, str) else value
+    return found
+
+
+def numeric(keywords: Keywords, key: str, default: float = math.nan) -> float:
+    """A keyword's number, which some programs write in quotes."""
+    try:
+        return float(keywords[key])
+    except (KeyError, ValueError):
+        return default
+
+
+def find_axes(keywords: Keywords, source: Path | str) -> Axes:
+    """Tell the sky and spectral axes by their CTYPE."""
+    types = {n: str(keywords.get(f"CTYPE{n}", "")).upper() for n in range(1, 8)}
+    lon, lat, spectral = (
+        next((n for n, ctype in types.items() if test(ctype)), None)
+        for test in (_LONGITUDE.fullmatch, _LATITUDE.fullmatch, _SPECTRAL.match)
+    )
+    if lon is None or lat is None:
+        named = ", ".join(filter(None, types.values())) or "none"
+        raise InputError(
+            f"{source}: no pair of sky axes (CTYPEs: {named}). Give a file with a celestial WCS."
+        )
+    return Axes(min(lon, lat), max(lon, lat), spectral)
+
+
+def open_image(path: Path, what: str) -> Image:
+    """Read the headers of a file's first image, and check that its data are all there."""
+    try:
+        with path.open("rb") as file:
+            zipped = file.read(2) == b"\x1f\x8b"
+    except OSError as error:
+        raise unreadable(path, error, what) from None
+    size = len(_gunzipped(path)) if zipped else path.stat().st_size
+    keywords, index, offset, tiled, beams = _read_headers(path, what)
+    axes = find_axes(keywords, path)
+    lengths = [keywords[f"NAXIS{n + 1}"] for n in range(keywords["NAXIS"])] + [1] * 7
+    strides = [math.prod(lengths[:n]) for n in range(len(lengths))]
+    used = [n - 1 for n in (axes.x, axes.y, axes.spectral or len(lengths))]
+    first, notes = 0, list[str]()
+    for n in sorted(set(range(len(lengths))) - set(used)):
+        first += strides[n] * _plane(keywords, n + 1, lengths[n], path, notes)
+    blank = numeric(keywords, "BLANK")
+    raster = Raster(
+        path=path,
+        offset=0 if tiled else offset,
+        dtype=_DTYPES[keywords["BITPIX"]],
+        shape=(lengths[used[0]], lengths[used[1]], lengths[used[2]]),
+        strides=(strides[used[0]], strides[used[1]], strides[used[2]]),
+        first=first,
+        elements=math.prod(lengths),
+        scale=numeric(keywords, "BSCALE", 1.0),
+        zero=numeric(keywords, "BZERO", 0.0),
+        blank=int(blank) if keywords["BITPIX"] > 0 and math.isfinite(blank) else None,
+        compressed_hdu=index if zipped or tiled else None,
+    )
+    needed = raster.elements * raster.itemsize
+    if tiled and needed > MAX_COMPRESSED_BYTES:
+        raise _too_big_to_unpack(path, "funpack")
+    if not tiled and size < offset + needed:
+        raise truncated(path, f"it has {size} bytes, and its header needs {offset + needed}")
+    return Image(keywords, axes, raster, beams, tuple(notes))
+
+
+def truncated(path: Path, detail: str) -> InputError:
+    """The error for a file that ends too soon."""
+    return InputError(f"{path}: the file is truncated: {detail}. Copy it again.")
+
+
+def _too_big_to_unpack(path: Path, tool: str) -> InputError:
+    return InputError(
+        f"{path}: over the limit of {MAX_COMPRESSED_BYTES // 2**20} MB for a compressed cube, "
+        f"which cannot be read in parts. Unpack it with {tool}."
+    )
+
+
+def _read_headers(path: Path, what: str) -> tuple[Keywords, int, int, bool, dict[str, Any]]:
+    try:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            path.open("rb") as file,
+            fits.open(file, memmap=False, do_not_scale_image_data=True) as hdus,
+        ):
+            images = [i for i, hdu in enumerate(hdus) if hdu.is_image and _holds_values(hdu)]
+            if not images:
+                raise InputError(f"{path}: this FITS file holds no image. Is it the {what}?")
+            hdu = hdus[images[0]]
+            # An extension may leave its unit and beam to the primary header.
+            keywords = keywords_of(hdus[0].header) | keywords_of(hdu.header)
+            tiled = isinstance(hdu, fits.CompImageHDU)
+            offset = 0 if tiled else hdus.fileinfo(images[0])["datLoc"]
+            return keywords, images[0], offset, tiled, beams_table(hdus)
+    except InputError:
+        raise
+    except Exception as error:  # astropy raises many kinds for a damaged file
+        cause = re.split(r"[.,\n]", str(error))[0][:100]
+        raise InputError(
+            f"{path}: not a FITS file, or a truncated one ({cause}). Give the {what} as FITS."
+        ) from None
+
+
+def _holds_values(hdu: Any) -> bool:
+    return bool(hdu.shape) and all(hdu.shape) and hdu.header["BITPIX"] in _DTYPES
+
+
+def beams_table(hdus: fits.HDUList) -> dict[str, tuple[Any, str]]:
+    """The columns of a file's BEAMS extension, each with its unit; empty if it has none."""
+    table = next((h for h in hdus if h.name == "BEAMS" and not h.is_image), None)
+    if table is None:
+        return {}
+    return {c.name.upper(): (np.array(table.data[c.name], float), c.unit) for c in table.columns}
+
+
+def _plane(keywords: Keywords, axis: int, length: int, path: Path, notes: list[str]) -> int:
+    """The index to take along an axis that is neither sky nor spectral."""
+    ctype = str(keywords.get(f"CTYPE{axis}", ""))
+    if ctype.upper() != "STOKES":
+        if length > 1:
+            raise InputError(
+                f"{path}: axis {axis} (CTYPE{axis} = {ctype!r}) has {length} planes, and is not "
+                "sky, Stokes, frequency or velocity. Correct its CTYPE."
+            )
+        return 0
+    value, pixel, step = (numeric(keywords, f"{k}{axis}", 1.0) for k in ("CRVAL", "CRPIX", "CDELT"))
+    codes = [round(value + (i + 1 - pixel) * step) for i in range(length)]
+    if 1 in codes or codes == [0]:
+        return codes.index(1) if 1 in codes else 0
+    if length == 1 and codes[0] in _PARALLEL_HANDS:
+        notes.append(f"{path}: holds only {_PARALLEL_HANDS[codes[0]]}, which is taken as Stokes I.")
+        return 0
+    raise InputError(f"{path}: no Stokes I plane (Stokes codes {codes}). Give total intensity.")
+
+
+def _gunzipped(path: Path) -> bytes:
+    try:
+        with gzip.open(path) as file:
+            data = file.read(MAX_COMPRESSED_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise truncated(path, str(error)) from None
+    if len(data) > MAX_COMPRESSED_BYTES:
+        raise _too_big_to_unpack(path, "gunzip")
+    return data
+
+
+def unpacked(raster: Raster) -> bytes:
+    """The bytes that ``offset`` refers to, for a compressed file."""
+    return _unpacked(raster, raster.path.stat().st_mtime_ns)
+
+
+@lru_cache(maxsize=2)
+def _unpacked(raster: Raster, _version: int) -> bytes:
+    if raster.offset:
+        return _gunzipped(raster.path)
+    try:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            fits.open(raster.path, memmap=False, do_not_scale_image_data=True) as hdus,
+        ):
+            return hdus[raster.compressed_hdu].data.astype(raster.dtype).tobytes()
+    except Exception as error:  # each decompressor has its own kind
+        raise truncated(raster.path, str(error)[:100]) from None
