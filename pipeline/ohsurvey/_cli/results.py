@@ -150,8 +150,6 @@ def _report(arguments: argparse.Namespace) -> int:
     from ohsurvey._report.html import write_report
 
     with _opened(arguments.results) as catalogue:
-        page = write_report(
-            catalogue, arguments.output, arguments.overwrite, arguments.max_plots, arguments.results
-        )
+        page = write_report(catalogue, arguments.output, arguments.overwrite, arguments.max_plots)
     print(f"Open {page} in a browser.")
     return 0

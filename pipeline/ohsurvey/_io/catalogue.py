@@ -61,10 +61,14 @@ class Metadata:
 
 
 class Catalogue:
-    """A catalogue on disk. No file stays open between calls."""
+    """A catalogue on disk. No file stays open between calls.
 
-    def __init__(self, path: str | Path) -> None:
+    ``label`` is what the user calls it, if that is not its path.
+    """
+
+    def __init__(self, path: str | Path, label: Path | None = None) -> None:
         self.path = Path(path)
+        self.label = label or self.path
         with self._open() as file:
             attrs = file.attrs
             if str(attrs.get("format")) != SIGNATURE:
@@ -122,11 +126,11 @@ class Catalogue:
             return int(rows[0])
         if len(rows) > 1:
             keys = ", ".join(map(str, known["sightline"][rows[:10]]))
-            raise InputError(f"{self.path} has several sightlines {which!r}. Give a key: {keys}.")
+            raise InputError(f"{self.label} has several sightlines {which!r}. Give a key: {keys}.")
         names = [name.decode() for name in known["name"][:20_000].tolist()]
         like = (get_close_matches(str(which), names) if by_name else []) or names[:3]
         hint = f"Its names include {', '.join(map(repr, like))}." if like else "It is empty."
-        raise InputError(f"{self.path} has no sightline {which!r}. {hint}")
+        raise InputError(f"{self.label} has no sightline {which!r}. {hint}")
 
     def record(self, which: str | int) -> Record:
         """One sightline with its spectra and fit, by name or key."""

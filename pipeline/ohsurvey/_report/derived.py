@@ -31,7 +31,9 @@ _ESTIMATES = (
         )
         for line in MAIN_LINES
     ),
-    Column("ratio_1667_1665", "<f8", "Ratio of the peaks, tau or else tb", "arith.ratio"),
+    Column(
+        "ratio_1667_1665", "<f8", "Ratio of the peaks, tau or else tb", "spect.line;arith.ratio"
+    ),
     Column(
         "sum_rule_residual",
         "<f8",

@@ -13,7 +13,6 @@ from ohsurvey._io.records import Record
 from ohsurvey._report import curves
 from ohsurvey._report.style import (
     COMPONENT_COLOURS,
-    GREY,
     INK,
     ORANGE,
     PAGE_WIDTH,
@@ -38,7 +37,7 @@ KIND_LABELS = {
 }
 # Inches. Fixed margins draw several times faster than a computed layout.
 LEFT, RIGHT, TOP, BOTTOM = 0.72, 0.12, 0.68, 0.42
-RESIDUAL, GAP, OVERVIEW = 0.36, 0.08, 0.8
+RESIDUAL, GAP, OVERVIEW = 0.4, 0.08, 0.8
 
 
 def drawable(record: Record) -> list[Spectrum]:
@@ -73,9 +72,9 @@ def plot_fit(record: Record, settings: Mapping[str, Any], velocity: Range | None
     row_height = panel + RESIDUAL * (fit is not None) + GAP
     top = BOTTOM + len(lines) * row_height - GAP
     figure = Figure(figsize=(PAGE_WIDTH, top + OVERVIEW * zoomed + TOP))
-    width = (PAGE_WIDTH - RIGHT) / len(columns) - LEFT
+    width = PAGE_WIDTH / len(columns) - LEFT - RIGHT
     for spectrum in spectra:
-        left = LEFT + columns.index(spectrum.kind in ("texp", "tb")) * (width + LEFT)
+        left = LEFT + columns.index(spectrum.kind in ("texp", "tb")) * PAGE_WIDTH / 2
         bottom = top - lines.index(spectrum.line) * row_height - panel
         lowest = main = _add_axes(figure, (left, bottom, width, panel), view, spectrum.name)
         shown = _channels_in(spectrum, view)
@@ -172,7 +171,9 @@ def _draw_model(axes: Axes, model: curves.Curves) -> None:
         height = np.abs(curve - model.baseline)
         visible = np.where(height > 0.003 * np.nanmax(height, initial=0), curve, np.nan)
         colour = COMPONENT_COLOURS[number % len(COMPONENT_COLOURS)]
-        axes.plot(v, visible, color=colour, lw=0.9, ls=(0, (4, 1.2)), label="Components", zorder=5)
+        axes.plot(
+            v, visible, color=colour, lw=0.9, ls=(0, (4, 1.2)), label="Components", zorder=3.5
+        )
 
 
 def _draw_residuals(
@@ -243,8 +244,8 @@ def _draw_overview(axes: Axes, spectra: list[Spectrum], fit: SightlineFit, view:
     """The whole band of the strongest line, with the part that is enlarged below."""
     spectrum = max(spectra, key=lambda s: (s.kind != "texp", s.line == 1667, s.line == 1665))
     kept = np.where(curves.masked_channels(spectrum, fit), np.nan, spectrum.value)
-    _steps(axes, spectrum.velocity, kept, color=GREY)
-    axes.axvspan(*view, facecolor="none", edgecolor=INK, lw=0.8, zorder=3)
+    _steps(axes, spectrum.velocity, kept, color="#555555")
+    axes.axvspan(*view, color="#f3ecc4", lw=0, zorder=0, label="Enlarged")
     if fit.masks:
         centres = [(mask.v_min + mask.v_max) / 2 for mask in fit.masks]
         where = axes.get_xaxis_transform()

@@ -24,8 +24,9 @@ from ohsurvey._report.posterior_plots import plot_ladder
 from ohsurvey._report.style import save
 from ohsurvey._report.summary import DOUBTFUL, Summary
 from ohsurvey._report.text import component_cells
+from ohsurvey._survey.manifest import flattened
+from ohsurvey._survey.progress import duration
 
-DEFAULT_PLOTS = 60
 DPI = 130
 MOST_LISTED = 20  # reasons for failure, and input files
 _MARKER = "assets/ohsurvey-report.js"
@@ -36,13 +37,9 @@ def write_report(
     catalogue: Catalogue,
     folder: Path,
     overwrite: bool = False,
-    max_plots: int = DEFAULT_PLOTS,
-    source: Path | None = None,
+    max_plots: int = 60,
 ) -> Path:
-    """Write the report and return its page. An earlier report in the folder is replaced.
-
-    ``source`` is how the user named the results, if not by the catalogue's path.
-    """
+    """Write the report and return its page. An earlier report in the folder is replaced."""
     if max_plots < 0:
         raise InputError("--max-plots cannot be negative.")
     summary = Summary.of(catalogue)
@@ -51,15 +48,15 @@ def write_report(
     _write(folder / "assets/report.css", (_TEMPLATES / "report.css").read_text(encoding="utf-8"))
     _copy_datatables(folder / "assets")
 
-    source = source or catalogue.path
+    source = catalogue.label.absolute()
     drawn = dict(_draw_fits(catalogue, choose_drawn(summary, max_plots), folder / "figures"))
-    data = listing(summary, drawn) | {"source": shlex.quote(str(source.absolute()))}
+    data = listing(summary, drawn) | {"source": shlex.quote(str(source))}
     _write(
         folder / "assets/data.js", f"window.results = {json.dumps(data, separators=(',', ':'))};\n"
     )
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     page = environment.from_string((_TEMPLATES / "report.html").read_text(encoding="utf-8")).render(
-        title="/".join(source.absolute().parts[1:][-2:]),
+        title="/".join(source.parts[1:][-2:]),
         metadata=catalogue.metadata,
         totals=_totals(catalogue, summary),
         figures=list(_draw_survey(summary, folder / "figures")),
@@ -69,8 +66,9 @@ def write_report(
         most_listed=MOST_LISTED,
         flags=list(_flags(summary)),
         failures=_failures(summary),
-        settings=list(_flattened(catalogue.metadata.settings)),
-        inputs=_inputs(catalogue.metadata.inputs),
+        settings=_settings(catalogue.metadata.settings),
+        inputs=[entry for entry in catalogue.metadata.inputs if "path" in entry],
+        notes=[entry["note"] for entry in catalogue.metadata.inputs if "note" in entry],
     )
     _write(folder / "index.html", page)
     return folder / "index.html"
@@ -154,7 +152,7 @@ def _totals(catalogue: Catalogue, summary: Summary) -> list[tuple[str, str, str]
         ("doubtful", f"{summary.doubtful.sum():,}", "doubtful"),
         ("failed", f"{summary.failed.sum():,}", "failed"),
         ("with no data to fit", f"{(~summary.fitted & ~summary.failed).sum():,}", "unfitted"),
-        ("of CPU time", f"{seconds:,.1f} s" if seconds < 3600 else f"{seconds / 3600:,.1f} h", ""),
+        ("of CPU time", duration(seconds), ""),
     ]
 
 
@@ -176,19 +174,6 @@ def _failures(summary: Summary) -> list[tuple[str, str, int]]:
     return [(status.decode(), reason.decode(), n) for (status, reason), n in ordered]
 
 
-def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for name, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{name}.")
-        elif value is not None:
-            yield f"{prefix}{name}", json.dumps(value, ensure_ascii=False)
-
-
-def _inputs(inputs: Any) -> list[str]:
-    entries = [{k: v} for k, v in inputs.items()] if isinstance(inputs, Mapping) else inputs or ()
-    return [
-        ", ".join(f"{name}: {value}" for name, value in _flattened(entry))
-        if isinstance(entry, Mapping)
-        else str(entry)
-        for entry in entries
-    ]
+def _settings(settings: Mapping[str, Any]) -> list[tuple[str, str]]:
+    given = ((name, value) for name, value in flattened(settings) if value is not None)
+    return [(name, json.dumps(value, ensure_ascii=False)) for name, value in given]

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from ohsurvey._errors import InputError
 from ohsurvey._io.records import Record
 from ohsurvey._report.style import BLUE, GREY, INK, PAGE_WIDTH, RED, frame, plain, styled
-from ohsurvey._report.text import counted
 from ohsurvey._results import Component, SegmentFit, SightlineFit
 from ohsurvey._sightline import LINES
+from ohsurvey._survey.progress import counted
 
 MOST_IN_CORNER = 4
 _LABELS = {
@@ -45,9 +45,8 @@ def plot_ladder(record: Record, settings: Mapping[str, Any]) -> Figure:
     for number, segment in enumerate(segments):
         axes = frame(figure.add_subplot(rows, columns, number + 1))
         _draw_ladder(axes, segment, bayes_factor)
-        axes.set_title(
-            f"Segment {number}: {segment.v_min:.1f} to {segment.v_max:.1f} km s$^{{-1}}$"
-        )
+        span = f"{segment.v_min:.1f} to {segment.v_max:.1f}".replace("-", "−")
+        axes.set_title(f"Segment {number}: {span} km s$^{{-1}}$")
         if number % columns == 0:
             axes.set_ylabel(r"ln($Z_N$ / $Z_\mathrm{accepted}$)")
     figure.suptitle(f"{plain(record.sightline.name, 12 + 16 * columns)}: evidence ladder")

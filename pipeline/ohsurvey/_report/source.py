@@ -3,11 +3,38 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from ohsurvey._io.catalogue import Catalogue
+from ohsurvey._survey.folder import RunFolder, disk_errors
+from ohsurvey._survey.merge import merge_into
+from ohsurvey._survey.progress import Progress
+from ohsurvey._survey.status import read_status
 
 
 @contextmanager
 def open_results(path: Path) -> Iterator[Catalogue]:
-    """A catalogue, or that of a run's folder."""
-    yield Catalogue(path / "catalogue.h5" if path.is_dir() else path)
+    """A catalogue. For a run that is not merged, a temporary one of what has been fitted."""
+    folder = RunFolder(path)
+    if not path.is_dir():
+        yield Catalogue(path)
+    elif _is_merged(folder):
+        yield Catalogue(path / folder.catalogue_path.name)
+    else:
+        manifest = folder.manifest()
+        with TemporaryDirectory(prefix="ohsurvey-") as scratch:
+            merged = Path(scratch, folder.catalogue_path.name)
+            with Progress() as progress, disk_errors(merged):
+                progress.say(f"{path} is not merged, so its parts are read first.")
+                merge_into(merged, folder, manifest, progress, partial=True)
+            yield Catalogue(merged, label=path)
+
+
+def _is_merged(folder: RunFolder) -> bool:
+    if not folder.catalogue_path.exists():
+        return False
+    if not folder.manifest_path.exists() or not folder.parts():
+        return True
+    # A whole catalogue is out of date only if failed sightlines have since been refitted.
+    partial = Catalogue(folder.catalogue_path).metadata.partial
+    return not partial and read_status(folder).state != "fitted"

@@ -8,8 +8,10 @@ from ohsurvey._io.catalogue import Catalogue
 from ohsurvey._io.records import Record
 from ohsurvey._io.schema import QUANTITIES
 from ohsurvey._results import Estimate, SightlineFit
+from ohsurvey._survey.progress import counted
 
 MODEL_NAMES = {"optical_depth": "optical-depth", "on_off": "on-off", "brightness": "brightness"}
+LINE_WIDTH = 110
 _SHOWN = [q for q in QUANTITIES if q.name != "log_n1" and not q.name.startswith("inv_tex")]
 
 
@@ -18,17 +20,13 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def counted(number: int, noun: str) -> str:
-    """As in "1 component" and "2,000 components"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def format_estimate(estimate: Estimate) -> str:
     """A median and its interval, to two figures of the error; lopsided errors are both given."""
     below, above = estimate.median - estimate.lo, estimate.hi - estimate.median
     error = (below + above) / 2
     if not isfinite(error) or error <= 0:
-        return f"{estimate.median:.4g}" if isfinite(estimate.median) else "-"
+        spread = f" {above:+.2g} {-below:+.2g}" if error > 0 else ""
+        return f"{estimate.median:.4g}{spread}" if isfinite(estimate.median) else "-"
     places = max(0, 1 - floor(log10(error)))
     if abs(above - below) <= 0.5 * error:
         return f"{estimate.median:.{places}f} ± {error:.{places}f}"
@@ -58,6 +56,19 @@ def component_cells(fit: SightlineFit) -> list[list[str]]:
     return rows
 
 
+def _aligned(rows: list[list[str]]) -> list[str]:
+    """Cells as lines of text. Columns that do not fit go on below, with the first repeated."""
+    first, *others = (
+        [cell.ljust(max(map(len, column))) for cell in column] for column in zip(*rows, strict=True)
+    )
+    blocks = [first]
+    for column in others:
+        if len(blocks[-1][0]) + 2 + len(column[0]) > LINE_WIDTH:
+            blocks.append(first)
+        blocks[-1] = [f"{line}  {cell}" for line, cell in zip(blocks[-1], column, strict=True)]
+    return [line.rstrip() for block in blocks for line in block if line.strip()]
+
+
 def describe(record: Record) -> str:
     """One sightline's components and noise."""
     lines = [f"{printable(record.sightline.name)}: {outcome(record)}"]
@@ -65,9 +76,7 @@ def describe(record: Record) -> str:
     if fit is None:
         return "\n".join([*lines, *map(printable, record.reason.splitlines())])
     if fit.components:
-        rows = component_cells(fit)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        lines += _aligned(component_cells(fit))
     lines.append("rms: " + ", ".join(f"{s.kind}_{s.line} {s.rms:.2g}" for s in fit.spectra))
     for segment in fit.segments:
         own = int(segment.flags)

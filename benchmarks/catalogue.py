@@ -1,0 +1,74 @@
+"""The cost of storing results and of presenting them, as the number of sightlines grows.
+
+Run as ``python benchmarks/catalogue.py [--sightlines N]``. The fits are made up, and a third of
+them have a cloud. Each step runs in a process of its own, to measure its peak memory.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+SIDE = 1000  # pixels in a row of the map
+
+
+def write(path: Path, sightlines: int) -> None:
+    from ohsurvey._io.catalogue import Metadata
+    from ohsurvey._io.records import pack
+    from ohsurvey._io.writer import CatalogueWriter
+    from support.results import cloud, make_record, sky_header
+
+    kinds = [make_record(k, None, [cloud(k / 3 - 12)] * (k % 3 == 0)) for k in range(75)]
+
+    def record(key):
+        like = kinds[key % len(kinds)]
+        y, x = divmod(key, SIDE)
+        place = {"name": f"x{x}_y{y}", "x": x, "y": y, "glon": (4 - x) / 60, "glat": (y + 21) / 60}
+        return replace(like, key=key, sightline=replace(like.sightline, **place))
+
+    header = sky_header(SIDE, sightlines // SIDE + 1).tostring()
+    with CatalogueWriter(path, Metadata(sky_header=header)) as writer:
+        for start in reversed(range(0, sightlines, 250)):
+            writer.append(pack(map(record, range(start, min(start + 250, sightlines)))))
+
+
+def measure(*arguments: object) -> tuple[float, float]:
+    """CPU seconds and peak megabytes of a Python process."""
+    with subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL) as job:
+        _, status, usage = os.wait4(job.pid, 0)
+    if status:
+        raise SystemExit(f"failed: {arguments}")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sightlines", type=int, default=100_000)
+    parser.add_argument("--write", type=Path, help="only write such a catalogue")
+    arguments = parser.parse_args()
+    if arguments.write:
+        write(arguments.write, arguments.sightlines)
+        return
+    sizes = (arguments.sightlines // 10, arguments.sightlines)
+    results: dict[str, list[tuple[float, float]]] = {}
+    for size in sizes:
+        with TemporaryDirectory() as folder:
+            path = Path(folder, "catalogue.h5")
+            steps = {"pack, write": (__file__, "--write", path, "--sightlines", size)}
+            for command, output in (("export", "t.fits"), ("maps", "maps"), ("report", "report")):
+                steps[command] = ("-m", "ohsurvey", command, path, "-o", Path(folder, output))
+            for name, step in steps.items():
+                results.setdefault(name, []).append(measure(*step))
+    print(f"{'':12}{sizes[0]:>18,}{sizes[1]:>18,}   time ratio   memory ratio")
+    for name, (small, large) in results.items():
+        cells = "".join(f"{seconds:8.1f} s{mb:5.0f} MB" for seconds, mb in (small, large))
+        print(f"{name:12}{cells}{large[0] / small[0]:13.1f}{large[1] / small[1]:15.1f}")
+
+
+if __name__ == "__main__":
+    main()
