@@ -32,7 +32,10 @@ _ESTIMATES = (
         for line in MAIN_LINES
     ),
     Column(
-        "ratio_1667_1665", "<f8", "Ratio of the peaks, tau or else tb", "spect.line;arith.ratio"
+        "ratio_1667_1665",
+        "<f8",
+        "Ratio of the peaks, tau or else tb",
+        "spect.line.intensity;arith.ratio",
     ),
     Column(
         "sum_rule_residual",
