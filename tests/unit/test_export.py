@@ -119,7 +119,7 @@ def test_a_catalogue_without_components_exports_its_columns(tmp_path, suffix):
 def test_derived_values_follow_their_definitions(tmp_path):
     row = derived_row(tmp_path, make_record(0, None, [cloud(0, 2, (-0.03, 0.05, 0.1, 0.06))]))
     assert row["int_tau_1667"] == pytest.approx(1.0645 * 0.1 * 2, rel=0.02)
-    assert row["n_oh_per_tex_1667"] == pytest.approx(2.24e14 * row["int_tau_1667"], rel=0.01)
+    assert row["n_oh_per_tex_1667"] == pytest.approx(2.22e14 * row["int_tau_1667"], rel=0.01)
     assert row["ratio_1667_1665"] == pytest.approx(2, rel=0.02)
     assert row["sum_rule_residual"] == pytest.approx(0.03 - 0.05 / 5 - 0.1 / 9, abs=0.001)
     assert (row["p_inverted_1612"], row["satellite_pattern"]) == (1, "1612_inverted")

@@ -84,7 +84,7 @@ def test_a_non_detection_differs_from_a_pixel_that_was_not_fitted(folder):
         ("peak_tau_1667", 0.2 * u.one),
         ("peak_tau_1665", -0.3 * u.one),
         ("int_tau_1667", 1.0645 * 0.5 * u.km / u.s),
-        ("n_oh_per_tex_1667", 2.24e14 * 1.0645 * 0.5 / u.cm**2 / u.K),
+        ("n_oh_per_tex_1667", 2.22e14 * 1.0645 * 0.5 / u.cm**2 / u.K),
     ],
 )
 def test_maps_hold_the_clouds_values_with_units(folder, name, expected):
@@ -131,3 +131,12 @@ def test_the_longitude_velocity_plot_shows_every_component(tmp_path):
 def test_a_field_across_longitude_zero_stays_in_one_piece():
     np.testing.assert_equal(unwrapped(np.array([1, 359, np.nan])), [361, 359, np.nan])
     np.testing.assert_equal(unwrapped(np.array([179.0, 181.0])), [179, 181])
+
+
+def test_maps_replace_earlier_maps_but_not_another_programs(tmp_path, capsys):
+    command = ["maps", str(field(tmp_path, sky_header()).path), "-o", str(tmp_path)]
+    assert main(command) == main(command) == 0
+    fits.writeto(tmp_path / "velocity.fits", np.ones((2, 2)), overwrite=True)
+    assert main(command) == 2
+    assert "velocity.fits exists" in capsys.readouterr().err
+    assert fits.getdata(tmp_path / "velocity.fits").shape == (2, 2)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from math import ceil
 from pathlib import Path
@@ -99,8 +100,10 @@ def write_maps(
     nx, ny = -(-size // binning)
     rows, pixels = _placed(summary, binning, nx, ny)
 
-    written = []
-    for layer in layers(catalogue, summary):
+    wanted = {folder / f"{layer.name}.fits": layer for layer in layers(catalogue, summary)}
+    for path in wanted:
+        _refuse_to_replace_foreign(path)
+    for path, layer in wanted.items():
         image = np.full((ny, nx), np.nan, dtype=np.float32)
         image.flat[pixels] = layer.values[rows]
         hdu = fits.PrimaryHDU(image, header)
@@ -108,12 +111,18 @@ def write_maps(
         hdu.header["BTYPE"] = layer.name
         hdu.header["COMMENT"] = f"{layer.meaning}."
         hdu.header["COMMENT"] = "NaN is not measured. status.fits tells why."
-        written.append(folder / f"{layer.name}.fits")
-        with writing(written[-1]) as temporary:
+        with writing(path) as temporary:
             hdu.writeto(temporary)
-    written.append(folder / "longitude_velocity.png")
-    save(plot_longitude_velocity(summary), written[-1])
-    return written, binning
+    picture = folder / "longitude_velocity.png"
+    save(plot_longitude_velocity(summary), picture)
+    return [*wanted, picture], binning
+
+
+def _refuse_to_replace_foreign(path: Path) -> None:
+    """A name such as velocity.fits may well be taken by a map from another program."""
+    with suppress(OSError), path.open("rb") as stream:
+        if b"CREATOR = 'ohsurvey" not in stream.read(20_000):
+            raise InputError(f"{path} exists and is not a map of ours. Choose another folder.")
 
 
 def _binned_header(original: fits.Header, binning: int) -> fits.Header:

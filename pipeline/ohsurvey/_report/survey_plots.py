@@ -13,6 +13,7 @@ from ohsurvey._report.style import BLUE, GREY, INK, PAGE_WIDTH, RED, VELOCITY_LA
 from ohsurvey._report.summary import Summary
 from ohsurvey._sightline import Array
 
+LARGEST_MARKER = 30.0  # square points
 _PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
 
 
@@ -32,8 +33,13 @@ def _longitude_axis(axes: Axes) -> None:
     axes.set_xlabel("Galactic longitude (deg)")
 
 
-def _marker_area(count: int) -> float:
-    return float(np.clip(25_000 / max(count, 1), 1.0, 30.0))
+def _sky_marker_area(x: Array, y: Array) -> float:
+    """Square points: small enough that the markers of a full grid do not hide each other."""
+    if len(x) < 100 or not np.ptp(x) or not np.ptp(y):
+        return LARGEST_MARKER
+    points_per_degree = min(380 / np.ptp(x), 250 / np.ptp(y))
+    share = np.ptp(x) * np.ptp(y) * points_per_degree**2 / len(x)
+    return float(np.clip(0.7 * share, 0.1, LARGEST_MARKER))
 
 
 def _peak_label(column: str) -> str:
@@ -48,7 +54,7 @@ def _peak_label(column: str) -> str:
 def _log_ticks(axis: Any, lo: float, hi: float) -> None:
     decades = np.log10(hi / lo)
     subs = (1,) if decades > 2.2 else (1, 2, 5)
-    axis.set_major_locator(LogLocator(subs=subs) if decades > 0.7 else MaxNLocator(4))
+    axis.set_major_locator(LogLocator(subs=subs) if decades > 0.7 else MaxNLocator(3))
     axis.set_major_formatter(_PLAIN)
     axis.set_minor_formatter(NullFormatter())
 
@@ -65,9 +71,10 @@ def plot_sky(summary: Summary) -> Figure:
     x, y = unwrapped(sightlines["glon"]), sightlines["glat"]
     figure = Figure(figsize=(PAGE_WIDTH, 4.6), layout="constrained")
     axes = frame(figure.add_subplot())
-    area = _marker_area(len(x))
     # One source far off the map would shrink the field to a dot.
     unfitted = ~summary.fitted & ~summary.failed & (sightlines["status"] != b"off_map")
+    placed = (summary.fitted | summary.failed | unfitted) & np.isfinite(x)
+    area = _sky_marker_area(x[placed], y[placed])
     kinds: list[tuple[str, Any, dict[str, Any]]] = [
         ("Nothing found", summary.fitted & ~summary.detected, {"color": "#c4c4c4", "lw": 0}),
         ("No data to fit", unfitted, {"color": INK, "marker": "+", "lw": 0.6}),
@@ -85,7 +92,9 @@ def plot_sky(summary: Summary) -> Figure:
         ticks = MaxNLocator(integer=True)
         figure.colorbar(points, label="Components", ticks=ticks, aspect=30).minorticks_off()
     if axes.get_legend_handles_labels()[0]:
-        figure.legend(loc="outside upper center", ncols=3, markerscale=np.sqrt(30 / area))
+        figure.legend(
+            loc="outside upper center", ncols=3, markerscale=np.sqrt(LARGEST_MARKER / area)
+        )
     if np.isfinite(y).any():
         latitude = np.radians(np.clip(np.nanmedian(y), -80, 80))
         axes.set_aspect(1 / np.cos(latitude), adjustable="datalim")
@@ -114,7 +123,7 @@ def plot_longitude_velocity(summary: Summary) -> Figure:
     points = axes.scatter(
         longitude[shown],
         components["velocity"][shown],
-        _marker_area(len(shown)),
+        np.clip(25_000 / len(shown), 1, LARGEST_MARKER),
         peak[shown],
         norm=LogNorm(lo, hi),
         cmap=colormaps["viridis_r"].with_extremes(bad=GREY),
