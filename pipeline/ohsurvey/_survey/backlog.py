@@ -78,11 +78,13 @@ class Backlog:
         return index, tile.size, start, stop
 
 
-class SmallParts:
-    """Parts of this process that are worth combining, to spare the quota of files.
+def large_part(run_bytes: float) -> float:
+    """The size at which a part is left alone. It grows with the run, so that files stay few."""
+    return min(max(run_bytes / PARTS_WANTED, PART_BYTES[0]), PART_BYTES[1])
 
-    The size at which a part is left alone grows with the run: the count of files levels off.
-    """
+
+class SmallParts:
+    """Parts of this process that are worth combining, to spare the quota of files."""
 
     def __init__(self, shards: int) -> None:
         self._shards = shards
@@ -91,7 +93,7 @@ class SmallParts:
 
     @property
     def _large(self) -> float:
-        return min(max(self._written * self._shards / PARTS_WANTED, PART_BYTES[0]), PART_BYTES[1])
+        return large_part(self._written * self._shards)
 
     def add(self, parts: Iterable[Part], new: bool = False) -> None:
         """Note parts, which hold `new` results or were made from others."""

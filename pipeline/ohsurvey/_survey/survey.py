@@ -97,7 +97,7 @@ def run_survey(
         workers_on_demand(config.execution, progress) as pool,
         disk_errors(folder.path, "run again to resume"),
     ):
-        run = _Run(config, WHOLE, progress, overwrite, ignore_timestamps)
+        run = Run(config, WHOLE, progress, overwrite=overwrite, ignore_timestamps=ignore_timestamps)
         for attempt in range(MOST_ROUNDS):
             worked = run.fit_missing(pool, retry_failed and attempt == 0)
             if not worked and (summary := current_summary(folder, run.ledger)):
@@ -125,17 +125,17 @@ def run_shard(
         workers_on_demand(config.execution, progress) as pool,
         disk_errors(config.output, "run again to resume"),
     ):
-        run = _Run(config, shard, progress, False, ignore_timestamps)
+        run = Run(config, shard, progress, ignore_timestamps=ignore_timestamps)
         if run.fit_missing(pool, retry_failed):
             run.read_ledger()
         return ShardSummary(config.output, shard, *run.ledger.count(run.manifest.tiles, shard))
 
 
-class _Run:
-    """One process's part in a run."""
+class Run:
+    """One process's part in a run. `permissions` are those of `RunFolder.claim`."""
 
     def __init__(
-        self, config: RunConfig, shard: Shard, progress: Progress, overwrite: bool, trust: bool
+        self, config: RunConfig, shard: Shard, progress: Progress, **permissions: bool
     ) -> None:
         from ohsurvey._io.field import open_field  # astropy.wcs is slow to import.
 
@@ -149,25 +149,26 @@ class _Run:
             list(field.notes),
         )
         folder = RunFolder(config.output)
-        folder.claim(self.manifest, overwrite=overwrite, ignore_timestamps=trust)
+        folder.claim(self.manifest, **permissions)
         for note in field.notes:
             progress.say(f"Warning: {note}")
         limit = config.execution.max_seconds
-        self._job = Job(folder, self.manifest.identity, shard, Cubes(), config.fit, limit)
-        self._tiles, self._execution, self._progress = field.tiles, config.execution, progress
+        self.job = Job(folder, self.manifest.identity, shard, Cubes(), config.fit, limit)
+        self.tiles, self._execution, self._progress = field.tiles, config.execution, progress
 
     def read_ledger(self) -> None:
-        parts = PartReader(self._job.folder, self.manifest, self._job.shard)
+        """Learn what is done, and put damaged parts out of the way."""
+        parts = PartReader(self.job.folder, self.manifest, self.job.shard)
         self.ledger = parts.ledger()
         for fault in parts.set_damaged_aside():
             self._progress.say(f"Warning: {fault}")
 
-    def fit_missing(self, pool: Callable[[], Pool], retry_failed: bool) -> bool:
+    def fit_missing(self, pool: Callable[[], Pool], retry_failed: bool = False) -> bool:
         """Fit what no part holds, and say whether there was anything."""
         self.read_ledger()
         master = Master(
-            self._job,
-            self._tiles,
+            self.job,
+            self.tiles,
             self.ledger,
             self._execution,
             self._progress,
@@ -176,7 +177,7 @@ class _Run:
         if not master.has_work:
             return False
         workers = pool()
-        done, _ = self.ledger.count(self.manifest.tiles, self._job.shard)
+        done, _ = self.ledger.count(self.manifest.tiles, self.job.shard)
         self._progress.say(
             (f"Resuming, with {counted(done, 'sightline')} done," if done else "Starting")
             + f" on {counted(workers.size, 'worker')} ({workers.backend})."

@@ -116,7 +116,9 @@ class Batch:
             began, clock = time.time(), time.monotonic()
             records = []
             for entry in entries:
-                records.append(self._record(*entry))
+                if self.verdict:
+                    entry = (*entry[:2], "failed", self.verdict)
+                records.append(record_of(entry, self.job.settings, self.job.max_seconds))
                 if time.monotonic() - clock >= self.seconds or stop_signal():
                     break
         ledger = Ledger(self.job.run, {self.index: self.size})
@@ -135,20 +137,20 @@ class Batch:
                 pass  # The master may fare better, and if not it will say why.
         return report
 
-    def _record(self, key: int, sightline: Sightline, status: str, reason: str) -> Record:
-        if status != "ok":
-            return Record(key, sightline, status, reason, None)
-        if self.verdict:
-            return Record(key, sightline, "failed", self.verdict, None)
-        fit, began = None, time.thread_time()
-        try:
-            fit = fit_sightline(sightline, self.job.settings, max_seconds=self.job.max_seconds)
-        except Exception as error:
-            ours = isinstance(error, OHSurveyError)
-            status, reason = "failed", str(error) if ours else f"{type(error).__name__}: {error}"
-        return Record(
-            key, sightline, status, reason[:LONGEST_REASON], fit, time.thread_time() - began
-        )
+
+def record_of(entry: Entry, settings: FitSettings, max_seconds: float) -> Record:
+    """Fit a sightline. Whatever goes wrong with it is recorded, not raised."""
+    key, sightline, status, reason = entry
+    if status != "ok":
+        return Record(key, sightline, status, reason, None)
+    fit, began = None, time.thread_time()
+    try:
+        fit = fit_sightline(sightline, settings, max_seconds=max_seconds)
+    except OHSurveyError as error:
+        status, reason = "failed", str(error)
+    except Exception as error:
+        status, reason = "failed", f"{type(error).__name__}: {error}"
+    return Record(key, sightline, status, reason[:LONGEST_REASON], fit, time.thread_time() - began)
 
 
 @dataclass(frozen=True)

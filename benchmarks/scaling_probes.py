@@ -1,0 +1,112 @@
+"""The measurements of `scaling.py`, each of which needs a process to itself."""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+from ohsurvey._io.describe import describe
+from ohsurvey._io.field import open_field
+from ohsurvey._settings.load import load_config
+from ohsurvey._survey.folder import RunFolder
+from ohsurvey._survey.forecast import forecast, peak_memory
+from ohsurvey._survey.ledger import Ledger
+from ohsurvey._survey.master import Master
+from ohsurvey._survey.merge import merge_run
+from ohsurvey._survey.progress import Progress
+from ohsurvey._survey.shards import WHOLE
+from ohsurvey._survey.survey import Run, run_survey, with_execution, workers_on_demand
+from ohsurvey._survey.worker import Batch, Extraction, Part, Report, one_thread, record_of
+
+QUIET = Progress(quiet=True)
+EMPTY_TASKS = 3000
+
+
+def warm_up(task):
+    """Import, load and fit once. The pause lets every worker get such a task."""
+    config = load_config(task)
+    with one_thread():
+        for entry in describe(open_field(config), 4).sample:
+            record_of(entry, config.fit, 60)
+    time.sleep(1)
+
+
+def work(config):
+    """Extraction and fitting, once the workers are up."""
+    with workers_on_demand(config.execution, QUIET) as pool:
+        run = Run(config, WHOLE, QUIET)
+        for _ in range(2):
+            list(pool().map_unordered(warm_up, [sys.argv[2]] * pool().size))
+        began = time.perf_counter()
+        run.fit_missing(pool)
+        return {"seconds": time.perf_counter() - began, "memory": peak_memory()}
+
+
+def batch(config):
+    """The time of a default batch of empty sightlines, which is the quickest kind."""
+    run = Run(config, WHOLE, QUIET)
+    size, _ = Extraction(run.job, 0, run.tiles[0]).run()
+    Batch(run.job, 0, size, 0, 1, 30).run()
+    report = Batch(run.job, 0, size, 0, min(size, config.execution.batch_size), 30).run()
+    rows = config.execution.batch_size
+    return {"rows": rows, "seconds": report.seconds * rows / report.fitted}
+
+
+def pretend(task):
+    """A worker's reply, with none of its work."""
+    if isinstance(task, Extraction):
+        return 10**9, 1
+    if isinstance(task, Batch):
+        return Report(task.stop - task.start, 0, 1e-3, Part(task.job.folder.block_path(0), 2**30))
+    return None
+
+
+class Enough(Exception):
+    pass
+
+
+def empty(config):
+    """The CPU time of the real master (and of dask's scheduler, in its process) for one task."""
+    with workers_on_demand(config.execution, QUIET) as start:
+        pool, run = start(), Run(config, WHOLE, QUIET)
+        submit, clock = pool.submit, []
+
+        def submit_empty(_, task):
+            clock.append(time.process_time())
+            if len(clock) > EMPTY_TASKS:
+                raise Enough
+            submit(pretend, task)
+
+        pool.submit = submit_empty
+        try:
+            Master(run.job, run.tiles, Ledger(run.job.run), config.execution, QUIET).run(pool)
+        except Enough:
+            settled = clock[EMPTY_TASKS // 10 :]
+            return {"master_seconds": (settled[-1] - settled[0]) / (len(settled) - 1)}
+
+
+def merge(config):
+    began = time.perf_counter()
+    merge_run(RunFolder(config.output), QUIET)
+    return {"seconds": time.perf_counter() - began, "memory": peak_memory()}
+
+
+def expected(config):
+    field = open_field(config)
+    _, cost = forecast(config, field, describe(field), seconds=10)
+    memory = max(cost.worker_memory, cost.master_memory)
+    return {"cpu_seconds": cost.cpu_seconds, "memory": memory, "disk": cost.disk}
+
+
+def whole(config):
+    run_survey(config, quiet=True)
+    return {"cpu_seconds": time.process_time(), "memory": peak_memory()}
+
+
+if __name__ == "__main__":
+    what, path, backend, workers = sys.argv[1:]
+    probes = {"forecast": expected, "run": whole} | {
+        f.__name__: f for f in (work, batch, empty, merge)
+    }
+    config = with_execution(load_config(Path(path)), {"backend": backend, "workers": int(workers)})
+    print(json.dumps(probes[what](config)))

@@ -1,0 +1,73 @@
+"""The scripts in slurm/, as they are shipped, under a real SLURM. Run by `make test-slurm`."""
+
+import os
+import shutil
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pytest
+
+from support.reference import SOURCES, parts
+from support.slurm import DAEMONS, running_slurm
+from support.surveys import MPI_ENVIRONMENT, wait_for
+
+SCRIPTS = Path(__file__).resolve().parents[2] / "slurm"
+ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
+
+pytestmark = pytest.mark.skipif(
+    not os.environ.get("OHSURVEY_TEST_SLURM"),
+    reason="starts a SLURM cluster, which needs root: use `make test-slurm`",
+)
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    assert os.geteuid() == 0, "SLURM's daemons need root"
+    assert all(map(shutil.which, DAEMONS)), "install slurmctld, slurmd, slurm-client and munge"
+    environment = {"OHSURVEY_VENV": sys.prefix, "OHSURVEY_SLURM": str(SCRIPTS), **MPI_ENVIRONMENT}
+    # Not under pytest's folder, whose path may be too long for a socket.
+    with tempfile.TemporaryDirectory() as folder, running_slurm(Path(folder), environment) as ours:
+        yield ours
+
+
+def logs(folder):
+    return "".join(path.read_text() for path in sorted(folder.glob("*.log")))
+
+
+def wait_to_end(slurm, job, folder):
+    def ended():
+        time.sleep(0.3)
+        return slurm.job(job)["JobState"] in ENDED
+
+    wait_for(ended)
+    assert slurm.job(job)["JobState"] == "COMPLETED", logs(folder)
+
+
+def assert_resumed(reference, folder):
+    log = logs(folder)
+    for line in ("stopped by SIGUSR1", "requeueing", "Resuming", f"{SOURCES} sightlines"):
+        assert line in log, log
+    assert "Traceback" not in log and "\x1b" not in log, log
+    assert reference.matches(folder)
+
+
+@pytest.mark.parametrize(("script", "tasks"), [("mpi.sbatch", 3), ("dask.sbatch", 2)])
+def test_a_job_stops_on_the_signal_requeues_and_finishes(script, tasks, slurm, reference, tmp_path):
+    options = ("--parsable", f"--ntasks={tasks}")
+    job = slurm("sbatch", *options, SCRIPTS / script, reference.config(tmp_path), cwd=tmp_path)
+    wait_for(lambda: parts(tmp_path))
+    slurm("scancel", "--batch", "--signal=USR1", job)  # As --signal=B:USR1 does near the limit.
+    wait_to_end(slurm, job, tmp_path)
+    assert slurm.job(job)["Restarts"] == "1"
+    assert_resumed(reference, tmp_path)
+
+
+def test_an_array_merges_after_its_requeued_shard(slurm, reference, tmp_path):
+    submit = (SCRIPTS / "submit-array.sh", reference.config(tmp_path), 2, "--cpus-per-task=1")
+    _, array, _, merge = slurm(*submit, cwd=tmp_path).split()
+    wait_for(lambda: any("-1of2-" in part.name for part in parts(tmp_path)))
+    slurm("scancel", "--batch", "--signal=USR1", f"{array}_1")
+    wait_to_end(slurm, merge, tmp_path)
+    assert_resumed(reference, tmp_path)
