@@ -14,6 +14,9 @@ COMMAND_MODULES: tuple[str, ...] = (
     "fit",
     "run",
     "results",
+    "simulate",
+    "validate",
+    "demo",
 )
 BAD_INPUT = 2
 INTERRUPTED = 130
