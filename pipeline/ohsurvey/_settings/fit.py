@@ -11,8 +11,10 @@ from ohsurvey._settings.base import Section
 
 PRESETS = ("survey", "paper", "thor", "gaskap")
 
-# A sum of Gaussians, each (weight, mean, sigma). The weights are normalised on use.
-Mixture = Annotated[tuple[tuple[PositiveFloat, float, PositiveFloat], ...], Field(min_length=1)]
+# A sum of up to four Gaussians, each (weight, mean, sigma). The weights are normalised on use.
+Mixture = Annotated[
+    tuple[tuple[PositiveFloat, float, PositiveFloat], ...], Field(min_length=1, max_length=4)
+]
 
 
 class Priors(Section):

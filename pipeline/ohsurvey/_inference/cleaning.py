@@ -1,0 +1,179 @@
+"""Find what is not a cloud in this line: spikes, masers, and the other main line's features."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ohsurvey._inference.noise import detrend, median
+from ohsurvey._inference.sketch import Sketch
+from ohsurvey._inference.traces import Trace
+from ohsurvey._model.lines import SPEED_OF_LIGHT, rest_frequency
+from ohsurvey._results import Mask, MaskReason
+
+SPIKE_SNR = 4.5
+SHARED_SNR = 4.0  # a feature this strong in a second spectrum is real
+NARROWEST_CLOUD = 0.17  # km/s: in finer channels no cloud fits into one
+# A cloud's peak in a main line (second) is usually at least this times that in another (first).
+MAIN_RATIO = {(1667, 1665): 0.5, (1665, 1667): 1.4}
+SATELLITE_RATIO = 1.2
+MASER_GAIN = 0.25  # emission, over the continuum, that no ordinary inversion reaches
+OVERWHELMING = 8.0  # times `maser_snr`: emission this bright is a maser on its own evidence
+MAIN_LINES = (1665, 1667)
+
+
+def _mask(trace: Trace, reason: MaskReason, first: int, last: int, peak: float) -> Mask:
+    velocity = trace.spectrum.velocity
+    v_min, v_max = velocity[max(first, 0)], velocity[min(last, len(velocity) - 1)]
+    return Mask(
+        trace.spectrum.line, trace.spectrum.kind, reason, float(v_min), float(v_max), float(peak)
+    )
+
+
+def find_spikes(traces: Sequence[Trace]) -> Iterator[Mask]:
+    """Features no wider than the instrument's response that the other spectra do not share."""
+    for trace in traces:
+        channels = np.flatnonzero(trace.usable)
+        x, rms = detrend(trace.value[channels]), trace.noise.rms[channels]
+        # Smoothing spreads a spike that came before it over three channels.
+        spreads = (0, 1) if trace.noise.length > 1.5 else (0,)
+        for i in np.flatnonzero(np.abs(x) > SPIKE_SNR * rms):
+            for spread in spreads:
+                height = _bare_height(x, i, spread, rms[i])
+                if height and not _is_cloud(traces, trace, channels[i], height, spread):
+                    yield _mask(trace, "spike", channels[i] - spread, channels[i] + spread, height)
+                    break
+
+
+def _bare_height(x: np.ndarray, i: int, spread: int, rms: float) -> float:
+    """How far channel i stands above its surroundings, if it has no shoulders; otherwise zero."""
+
+    def ring(*distances: int) -> float:
+        around = [x[j] for d in distances for j in (i - d, i + d) if 0 <= j < len(x)]
+        return float(sum(around) / max(len(around), 1))
+
+    near = ring(1 + spread)
+    height, shoulder = x[i] - near, near - ring(2 + spread, 3 + spread)
+    highest = abs(x[i]) >= np.abs(x[max(i - spread, 0) : i + spread + 1]).max()
+    bare = shoulder * np.sign(height) < 0.12 * abs(height) + 2 * rms and height * x[i] > 0
+    return float(height) if highest and bare and abs(height) > 3.8 * rms else 0.0
+
+
+def _is_cloud(
+    traces: Sequence[Trace], own: Trace, channel: int, height: float, spread: int
+) -> bool:
+    """Whether the other spectra confirm a narrow feature, or at least cannot rule a cloud out."""
+    velocity, line, kind = own.spectrum.velocity[channel], own.spectrum.line, own.spectrum.kind
+    seen = [(t, *_local_peak(t, velocity, (1 + spread) * own.step)) for t in traces if t is not own]
+    if any(abs(peak) > SHARED_SNR * error for _, peak, error in seen):
+        return True
+    if (own.step < NARROWEST_CLOUD and not spread) or kind == "texp":
+        return False
+    if height < 0 and line in MAIN_LINES and kind != "tb":
+        return False
+    ln_odds = 0.0  # of a cloud against a spike
+    for trace, peak, error in seen:
+        if trace.spectrum.line in MAIN_LINES and trace.spectrum.kind != "texp" and error < np.inf:
+            ratio = MAIN_RATIO.get((line, trace.spectrum.line), SATELLITE_RATIO)
+            expected = ratio * abs(height) / error
+            z = peak / error * (np.sign(height) if line in MAIN_LINES else 1)
+            z = abs(z) if kind == "tb" and line not in MAIN_LINES else z
+            variance = 1 + (0.25 * expected) ** 2
+            ln_odds += 0.5 * (z**2 - (z - expected) ** 2 / variance - np.log(variance))
+    return ln_odds > -0.5
+
+
+def _local_peak(trace: Trace, velocity: float, width: float) -> tuple[float, float]:
+    """The height, and its error, of a feature of about this width in another spectrum."""
+    offset = np.abs(trace.spectrum.velocity - velocity) / max(width, trace.step)
+    core, around = trace.usable & (offset < 1), trace.usable & (offset >= 1.5) & (offset < 8)
+    if not (core.any() and around.any()) or offset[core].min() > 0.75:
+        return 0.0, np.inf
+    shape = 1 - offset[core]
+    peak = shape @ (trace.value[core] - median(trace.value[around])) / (shape @ shape)
+    samples = shape @ shape / min(trace.noise.length, shape.sum() ** 2 / (shape @ shape))
+    return float(peak), float(1.05 * trace.noise.rms[core].max() / np.sqrt(samples))
+
+
+def find_masers(traces: Sequence[Trace], snr: float) -> Iterator[Mask]:
+    """Bright emission that the other lines do not match, out to where it sinks into the noise."""
+    for trace in traces:
+        sign = 1 if trace.spectrum.kind in ("tb", "texp") else -1
+        if np.ptp(trace.value) < snr * trace.rms:
+            continue
+        emission = sign * (trace.value - median(trace.value[trace.usable])) * trace.usable
+        left = emission / trace.noise.rms
+        while left.max() > snr:
+            top = int(left.argmax())
+            first, last = (top + side * _reach(emission, top, side, trace.rms) for side in (-1, 1))
+            if _is_maser(traces, trace, top, emission[top], left[top] / snr):
+                yield _mask(trace, "maser", first, last, sign * emission[top])
+            left[max(first, 0) : last + 1] = 0
+
+
+def _reach(emission: np.ndarray, top: int, side: int, rms: float) -> int:
+    """Channels from a peak to where it has gone, even if absorption beside it hides its wing."""
+    wing = np.append(emission[top::side], 0.0)
+    half = int(np.argmax(wing < wing[0] / 2))
+    crossing = half - (wing[0] / 2 - wing[half]) / (wing[half - 1] - wing[half])
+    gaussian = crossing * np.sqrt(np.log2(max(wing[0] / (0.2 * rms), 2)))
+    return int(np.ceil(max(gaussian, min(np.argmax(wing < 0.5 * rms), 4 * gaussian))))
+
+
+def _is_maser(traces: Sequence[Trace], own: Trace, top: int, peak: float, excess: float) -> bool:
+    in_kelvin = own.spectrum.kind in ("tb", "texp")
+    others = [
+        np.interp(own.spectrum.velocity[top], t.spectrum.velocity, t.value, left=0, right=0)
+        - median(t.value[t.usable])
+        for t in traces
+        if t is not own and (t.spectrum.kind in ("tb", "texp")) == in_kelvin
+    ]
+    if in_kelvin:
+        return bool(peak > 6 * np.abs(others).max()) if others else excess > OVERWHELMING
+    return (peak > MASER_GAIN or excess > OVERWHELMING) and peak > 3 * max(others, default=0.0)
+
+
+def find_images(traces: Sequence[Trace], rough: Sketch) -> Iterator[Mask]:
+    """Where a cloud's 1667 MHz line falls in the 1665 MHz spectrum, and the reverse."""
+    problem = rough.problem
+    centres, widths = problem.shapes(rough.mode.theta)
+    if not len(centres) or problem.data.v_max - problem.data.v_min < 340:
+        return
+    lines = np.array([trace.spectrum.line for trace in traces])
+    power = np.array(  # (feature, spectrum): (S/N)²
+        [
+            [
+                np.sum((m * t.filter[0][s]) ** 2)
+                for m, t, s in zip(problem.spectra(c), traces, problem.spans, strict=True)
+            ]
+            for c in problem.split(rough.mode.theta)
+        ]
+    )
+    # Support from outside the one main line in which a feature could be an image.
+    lone = {line: power[:, lines != line].sum(axis=1) for line in MAIN_LINES}
+    is_image = np.zeros(len(centres), bool)
+    for upper, velocity in enumerate(centres):
+        apart = np.abs(centres - _image_velocity(velocity, 1667, 1665))
+        for lower in np.flatnonzero(apart < (widths + widths[upper]) / 2 + traces[0].step):
+            as_1665, as_1667 = lone[1665][lower], lone[1667][upper]
+            if min(as_1665, as_1667) > 25:
+                continue
+            if max(as_1665, as_1667) > 25:
+                is_image[lower if as_1665 < as_1667 else upper] = True
+            else:  # nothing else tells them apart, and gas is commonest at low velocities
+                is_image[lower if abs(centres[lower]) > abs(velocity) else upper] = True
+    for velocity, fwhm in zip(centres[~is_image], widths[~is_image], strict=True):
+        for trace in traces:
+            if trace.spectrum.line in MAIN_LINES:
+                line = trace.spectrum.line
+                centre = _image_velocity(velocity, sum(MAIN_LINES) - line, line)
+                offset = np.abs(trace.spectrum.velocity - centre)
+                near = np.flatnonzero(trace.usable & (offset < 2 * fwhm + trace.step))
+                if len(near):
+                    peak = trace.value[near[np.abs(trace.value[near]).argmax()]]
+                    yield _mask(trace, "image", near[0], near[-1], peak)
+
+
+def _image_velocity(velocity: float, line: int, seen_as: int) -> float:
+    """The radio velocity at which one line appears on another's velocity axis."""
+    ratio = rest_frequency(line) / rest_frequency(seen_as)
+    return SPEED_OF_LIGHT - ratio * (SPEED_OF_LIGHT - velocity)

@@ -1,0 +1,173 @@
+"""The model ladder: more and more components, while the evidence asks for them."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from ohsurvey._inference.evidence import Sampled
+from ohsurvey._inference.fast import FastSampler
+from ohsurvey._inference.problem import Mode, Problem
+from ohsurvey._inference.proposal import Parents, Proposal, wants_births
+from ohsurvey._inference.search import Search
+from ohsurvey._results import Rung
+from ohsurvey._settings.fit import FitSettings
+
+POSTERIOR_ESS = 400.0
+POOR_ESS = 60.0
+N_PARENTS = 1000
+FULL_ERROR = 0.08  # of every rung, without `early_stop`
+ROUGH_ERROR = 0.35  # of a rung far from any decision
+FINEST_ERROR = 0.03
+SAFE_MARGIN = 4.0  # errors between a Bayes factor and the threshold that settle a decision
+
+
+class Sampler(Protocol):
+    """What an engine keeps for one rung."""
+
+    result: Sampled
+    proposal: Proposal
+    exhausted: bool
+
+    def improve(self, error: float, ess: float) -> None:
+        """Take a step towards this error of the evidence and this number of effective draws."""
+
+
+Engine = Callable[[Problem, list[Mode], Parents | None, np.random.Generator], Sampler]
+_NULL = Sampled(0.0, 0.0, np.zeros((1, 0)), np.ones(1), np.inf, "exact")
+
+
+class Ladder:
+    """The rungs of one segment. Evidences are kept as ln(Z / Z₀)."""
+
+    def __init__(self, search: Search, settings: FitSettings, rng: np.random.Generator) -> None:
+        self.search, self.options, self.rng = search, settings.ladder, rng
+        self.engine: Engine = FastSampler
+        if settings.engine == "emcee":
+            from ohsurvey._inference.ensemble import EnsembleSampler
+
+            self.engine = EnsembleSampler
+        self.threshold = float(np.log(self.options.bayes_factor))
+        self.thorough = not self.options.early_stop and settings.engine == "fast"
+        self.samplers: dict[int, Sampler] = {}
+        self.accepted = 0
+        self.in_doubt = False
+
+    def result(self, count: int) -> Sampled:
+        """The present estimate for a rung."""
+        return self.samplers[count].result if count else _NULL
+
+    def run(self) -> None:
+        """Add and refine rungs until the decision, and the accepted posterior, are firm."""
+        while True:
+            contests = self._decide()
+            if any(self._settle(lower, upper) for lower, upper in contests):
+                continue
+            if self._wants_rung() and self._add_rung():
+                continue
+            if not self._refine(self.accepted, np.inf, POSTERIOR_ESS):
+                break
+        self.in_doubt = self.result(self.accepted).ess < POOR_ESS or any(
+            0.25 < error > abs(margin) / 2 for margin, error in map(self._contest, contests)
+        )
+
+    def run_to(self, count: int) -> None:
+        """Accept this number of components, whatever the evidence."""
+        while len(self.samplers) < count and self._add_rung():
+            pass
+        self.accepted = len(self.samplers)
+        self._refine(self.accepted, np.inf, POSTERIOR_ESS)
+        self.in_doubt = self.result(self.accepted).ess < POOR_ESS
+
+    def rungs(self) -> tuple[Rung, ...]:
+        """Every rung tried, with absolute evidences."""
+        results = [self.result(count) for count in range(len(self.samplers) + 1)]
+        ln_evidences = np.array([result.ln_evidence for result in results])
+        odds, ln_null = np.exp(ln_evidences - ln_evidences.max()), self.search.problem.ln_null
+        return tuple(
+            Rung(
+                n_components=count,
+                ln_evidence=ln_null + result.ln_evidence,
+                ln_evidence_err=result.error,
+                accepted=count == self.accepted,
+                probability=float(odds[count] / odds.sum()),
+                ln_likelihood=ln_null + max(mode.gain for mode in self.search.modes(count)),
+                ess=float(result.ess) if count else np.nan,
+                method=result.method,
+            )
+            for count, result in enumerate(results)
+        )
+
+    def _decide(self) -> list[tuple[int, int]]:
+        """Apply the paper's rule, and return the pairs of rungs that it compared."""
+        self.accepted, contests = 0, []
+        for count in self.samplers:
+            contests.append((self.accepted, count))
+            if self._contest(contests[-1])[0] > 0:
+                self.accepted = count
+        return contests
+
+    def _contest(self, pair: tuple[int, int]) -> tuple[float, float]:
+        """How far the upper rung's Bayes factor exceeds the threshold, and the error of that."""
+        lower, upper = map(self.result, pair)
+        margin = upper.ln_evidence - lower.ln_evidence - self.threshold
+        if upper.parents and upper.parents.ln_evidence == lower.ln_evidence:
+            return margin, float(np.hypot(upper.own_error, (1 - upper.birth_share) * lower.error))
+        return margin, float(np.hypot(upper.error, lower.error))
+
+    def _settle(self, lower: int, upper: int) -> bool:
+        """Spend more on a decision that is too close to call; say whether anything changed."""
+        margin, error = self._contest((lower, upper))
+        if abs(margin) > SAFE_MARGIN * error + 0.1:
+            return False
+        target = max(abs(margin) / (2 * SAFE_MARGIN), error / 3, FINEST_ERROR)
+        changed = self._refine(lower, target, 0)
+        if self.samplers[upper].proposal.parents:
+            self.samplers[upper].proposal.parents = self._parents(upper - 1)
+        return self._refine(upper, target, 0) or changed
+
+    def _wants_rung(self) -> bool:
+        top = len(self.samplers)
+        failures = top - self.accepted
+        if top >= self.options.max_components or failures > self.options.extra_rungs:
+            return False
+        if not (self.options.early_stop and failures):
+            return True
+        # Faint clouds that fail one by one can pass together, but then each raises the evidence.
+        last, before = self.result(top), self.result(top - 1)
+        return last.ln_evidence + last.error > before.ln_evidence
+
+    def _add_rung(self) -> bool:
+        count = len(self.samplers) + 1
+        modes = self.search.modes(count)
+        if not modes:
+            return False
+        parents = None
+        if wants_births(modes, self.result(count - 1).ln_evidence):
+            # The rung below is usually the one accepted, whose posterior is needed anyway.
+            self._refine(count - 1, np.inf, POSTERIOR_ESS if count - 1 == self.accepted else 0)
+            parents = self._parents(count - 1)
+        self.samplers[count] = self.engine(self.search.problem, modes, parents, self.rng)
+        if self.thorough:
+            self._refine(count, FULL_ERROR, 0)
+        else:
+            self._refine(count, ROUGH_ERROR, 0, max_steps=2)
+        return True
+
+    def _parents(self, count: int) -> Parents:
+        result = self.result(count)
+        draws = result.resample(N_PARENTS if count else 1, self.rng)
+        return Parents(
+            draws, result.ln_evidence, result.error, min(result.ess, N_PARENTS) if count else np.inf
+        )
+
+    def _refine(self, count: int, error: float, ess: float, max_steps: int = 100) -> bool:
+        """Improve a rung until it meets these targets or can do no more; say whether it changed."""
+        for step in range(max_steps):
+            result = self.result(count)
+            # A chain's draws cost more, and its few are evenly weighted.
+            enough = result.ess >= (ess / 2 if result.method == "bridge" else ess)
+            if (result.own_error <= error and enough) or self.samplers[count].exhausted:
+                return step > 0
+            self.samplers[count].improve(error, ess)
+        return True

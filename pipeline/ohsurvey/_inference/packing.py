@@ -1,0 +1,166 @@
+"""Pack one velocity range of a sightline into the arrays that the kernels read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ohsurvey._inference.noise import median
+from ohsurvey._inference.traces import Trace
+from ohsurvey._model import arrays
+from ohsurvey._model.arrays import LANES, Data
+from ohsurvey._model.priors import ComponentPrior
+from ohsurvey._sightline import LINES, Array
+
+INFORMATION_BINS = 128
+NEGLIGIBLE = 2e-3  # a baseline direction that can absorb less of a signal than this is dropped
+FEATURE_LEVEL = 0.3  # channels with more signal than this, in rms, do not inform a baseline
+
+
+@dataclass(frozen=True)
+class Backdrop:
+    """What is known of a whole spectrum: a rough model of its lines, and the baseline under them."""
+
+    model: Array
+    baseline: Array
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A segment's arrays, its null model's ln evidence, and each trace's channels in it."""
+
+    data: Data
+    ln_null: float
+    spans: tuple[slice, ...]
+
+
+def pack(
+    traces: Sequence[Trace],
+    backdrops: Sequence[Backdrop],
+    prior: ComponentPrior,
+    average_channels: bool,
+    limits: tuple[float, float],
+) -> Packed | None:
+    """Pack the channels from ``limits[0]`` up to, but without, ``limits[1]``; None if too few."""
+    spans = tuple(_span(trace, limits) for trace in traces)
+    present = [i for i, span in enumerate(spans) if span.stop > span.start]
+    v_min = min((traces[i].spectrum.velocity[spans[i].start] for i in present), default=0.0)
+    v_max = max((traces[i].spectrum.velocity[spans[i].stop - 1] for i in present), default=0.0)
+    if v_max <= v_min:
+        return None
+    padded = [-(-(spans[i].stop - spans[i].start) // LANES) * LANES for i in present]
+    n_rows = arrays.BASIS + max(len(backdrop.baseline) for backdrop in backdrops)
+    channels = np.zeros((n_rows, sum(padded)))
+    spectra = np.zeros(len(present), arrays.SPECTRUM)
+    information = np.zeros((len(present), INFORMATION_BINS + 1))
+    bins = np.linspace(v_min, v_max, INFORMATION_BINS + 1)
+    ln_null, start, previous = 0.0, 0, np.zeros(0)
+    for s, (i, size) in enumerate(zip(present, padded, strict=True)):
+        trace, span, rows = traces[i], spans[i], channels[:, start : start + size]
+        own_null, rank, absorbed = _fill(rows, trace, backdrops[i], span)
+        velocity, count = rows[arrays.VELOCITY], span.stop - span.start
+        gain = rows[arrays.WEIGHT] - rows[arrays.LAG]
+        running = np.cumsum(gain**2)
+        information[s] = np.interp(bins, velocity + trace.step / 2, running, left=0)
+        averaged = trace.step if average_channels else 0.0
+        same_grid = s > 0 and np.array_equal(velocity, previous)
+        spectra[s] = (
+            start,
+            start + size,
+            LINES.index(trace.spectrum.line),
+            arrays.RESPONSE[trace.spectrum.kind],
+            rank,
+            not (same_grid and averaged == spectra[s - 1]["averaged"]),
+            trace.noise.memory != 0,
+            (velocity[count - 1] - velocity[0]) / (count - 1) if count > 1 else trace.step,
+            averaged,
+            0.0 if trace.spectrum.tbg is None else median(rows[arrays.BACKGROUND, :count]),
+            0.5 * count * trace.step / absorbed if absorbed else np.inf,
+        )
+        ln_null, start, previous = ln_null + own_null, start + size, velocity
+    on_off = prior.model == "on_off"
+    data = Data(
+        spectra,
+        channels,
+        information,
+        prior.mixing,
+        float(v_min),
+        float(v_max),
+        on_off,
+        prior.n_params,
+    )
+    return Packed(data, float(ln_null), spans)
+
+
+def _span(trace: Trace, limits: tuple[float, float]) -> slice:
+    """The channels within the limits, less any masked ones at the ends."""
+    first, last = np.searchsorted(trace.spectrum.velocity, limits)
+    usable = trace.usable[first:last]
+    if not usable.any():
+        return slice(0, 0)
+    return slice(int(first + usable.argmax()), int(last - usable[::-1].argmax()))
+
+
+def _fill(rows: Array, trace: Trace, backdrop: Backdrop, span: slice) -> tuple[float, int, float]:
+    """Fill one spectrum's channels.
+
+    Returns its null ln evidence, the rank of U, and how many degrees of freedom the baseline takes.
+    """
+    count, spectrum = span.stop - span.start, trace.spectrum
+    rows[arrays.VELOCITY, :count] = spectrum.velocity[span]
+    padding = np.arange(1, rows.shape[1] - count + 1)
+    rows[arrays.VELOCITY, count:] = spectrum.velocity[span.stop - 1] + trace.step * padding
+    if spectrum.tbg is not None:
+        rows[arrays.BACKGROUND, :count] = np.where(trace.usable[span], spectrum.tbg[span], 0.0)
+    weight, lag = rows[arrays.WEIGHT, :count], rows[arrays.LAG, :count]
+    weight[:], lag[:] = trace.filter[0][span], trace.filter[1][span]
+    if lag[0]:  # a segment starts afresh, so that it owes nothing to the channel before it
+        weight[0], lag[0] = weight[0] * np.sqrt(1 - trace.noise.memory**2), 0.0
+
+    def whiten(values: Array) -> Array:
+        white = values * weight
+        if trace.noise.memory:
+            white[..., 1:] -= lag[1:] * values[..., :-1]
+        return white
+
+    ln_null = np.log(weight[trace.usable[span]] / np.sqrt(2 * np.pi)).sum()
+    terms, shares = len(backdrop.baseline), np.zeros(0)
+    if terms:
+        coefficients, precision = _baseline_prior(trace, backdrop, span)
+        data = whiten((trace.value - trace.baseline(coefficients))[span])
+        basis = whiten(trace.polynomials[:terms, span])
+        shares, directions = _absorbed_directions(basis, precision)
+        rows[arrays.BASIS : arrays.BASIS + len(shares), :count] = directions
+        target = data - (directions @ data) @ directions
+        ln_null += 0.5 * np.log1p(-np.minimum(shares, 1 - 1e-15)).sum()
+    else:
+        target = data = whiten(trace.value[span])
+    rows[arrays.TARGET, :count] = target
+    return ln_null - 0.5 * data @ target, len(shares), float(shares.sum())
+
+
+def _baseline_prior(trace: Trace, backdrop: Backdrop, span: slice) -> tuple[Array, Array]:
+    """Mean and precision of the baseline, from the line-free channels outside a segment."""
+    terms = len(backdrop.baseline)
+    precision = trace.baseline_precision(terms)
+    if not (trace.usable[: span.start].any() or trace.usable[span.stop :].any()):
+        return backdrop.baseline, precision
+    outside = np.abs(backdrop.model) < FEATURE_LEVEL * trace.noise.rms
+    outside[span] = False
+    basis = trace.basis[:terms] * outside
+    precision = precision + basis @ basis.T
+    residual = trace.whiten(trace.value - backdrop.model - trace.baseline(backdrop.baseline))
+    return backdrop.baseline + np.linalg.solve(precision, basis @ residual), precision
+
+
+def _absorbed_directions(basis: Array, precision: Array) -> tuple[Array, Array]:
+    """Orthogonal rows U, and their squared lengths, such that 1 − UᵀU integrates out a baseline."""
+    gram = basis @ basis.T
+    if len(basis) == 1:
+        shares, rotation = gram[0] / (gram + precision)[0], (gram + precision) ** -0.5
+    else:
+        inverse_root = np.linalg.inv(np.linalg.cholesky(gram + precision))
+        shares, axes = np.linalg.eigh(inverse_root @ gram @ inverse_root.T)
+        rotation = axes.T @ inverse_root
+    kept = shares > NEGLIGIBLE
+    return shares[kept], rotation[kept] @ basis

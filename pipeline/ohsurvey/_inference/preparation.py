@@ -1,0 +1,180 @@
+"""Check a sightline, and settle its noise, masks and baselines before any ladder is climbed."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ohsurvey._errors import InputError
+from ohsurvey._inference import cleaning
+from ohsurvey._inference.noise import Flags, Noise, estimate_noise
+from ohsurvey._inference.packing import Backdrop, pack
+from ohsurvey._inference.problem import Clock, Problem
+from ohsurvey._inference.sketch import MAX_FEATURES, Sketch, sketch
+from ohsurvey._inference.traces import Trace
+from ohsurvey._model.priors import component_prior
+from ohsurvey._model.spectra import channel_width
+from ohsurvey._results import Mask, ModelName
+from ohsurvey._settings.fit import FitSettings
+from ohsurvey._sightline import Array, Sightline, Spectrum
+
+MIN_CHANNELS = 3
+MIN_CHANNELS_FOR_NOISE = 12
+MAX_PASSES = 4
+SETTLED = 1.12  # the sketch stands if the noise moves by less than this factor
+
+
+def check_sightline(sightline: Sightline) -> ModelName:
+    """The model that a sightline's spectra call for. Raises `InputError` if none can be fitted."""
+    return _check(sightline)[0]
+
+
+def _usable(spectrum: Spectrum) -> Flags:
+    usable = np.isfinite(spectrum.value)
+    for extra in (spectrum.rms, spectrum.tbg):
+        if extra is not None:
+            usable &= np.isfinite(extra)
+    return usable
+
+
+def _check(sightline: Sightline) -> tuple[ModelName, list[Spectrum]]:
+    spectra, ranges = [], {}
+    for spectrum in sorted(sightline.spectra, key=lambda s: (s.line, s.kind)):
+        if spectrum.kind == "texp" and spectrum.tbg is None:
+            raise InputError(f"{spectrum.name} needs its background, tbg_{spectrum.line}")
+        usable = _usable(spectrum)
+        if usable.sum() < (MIN_CHANNELS_FOR_NOISE if spectrum.rms is None else MIN_CHANNELS):
+            continue
+        if spectrum.rms is not None and spectrum.rms[usable].min() <= 0:
+            raise InputError(
+                f"{spectrum.name}_rms is zero or negative: give the true noise, or none"
+            )
+        if spectrum.rms is None and np.ptp(spectrum.value[usable]) == 0:
+            raise InputError(
+                f"{spectrum.name} is constant, so its rms is zero: blank it or remove it"
+            )
+        spectra.append(spectrum)
+        ranges[spectrum.name] = spectrum.velocity[usable][[0, -1]]
+    if not spectra:
+        raise InputError(
+            f"no usable channels: a spectrum needs {MIN_CHANNELS_FOR_NOISE} that are not blank, "
+            f"or {MIN_CHANNELS} with an rms"
+        )
+    early, late = min(ranges, key=lambda n: ranges[n][1]), max(ranges, key=lambda n: ranges[n][0])
+    if ranges[early][1] < ranges[late][0]:
+        raise InputError(
+            f"the velocities of {early} (up to {ranges[early][1]:g} km/s) and {late} (from "
+            f"{ranges[late][0]:g} km/s) do not overlap: check their units and rest frequencies"
+        )
+    kinds = {spectrum.kind for spectrum in spectra}
+    if "tb" in kinds and len(kinds) > 1:
+        raise InputError("brightness (tb) cannot be fitted together with tau or texp: use one kind")
+    if kinds == {"texp"}:
+        raise InputError("texp needs an optical depth beside it; for emission alone, name it tb")
+    return (
+        "brightness" if "tb" in kinds else "on_off" if "texp" in kinds else "optical_depth",
+        spectra,
+    )
+
+
+class Workshop:
+    """Builds problems for one sightline's model."""
+
+    def __init__(self, sightline: Sightline, settings: FitSettings, clock: Clock) -> None:
+        self.settings, self.clock = settings, clock
+        self.model, self.spectra = _check(sightline)
+        lines = tuple(sorted({spectrum.line for spectrum in self.spectra}))
+        self.prior = component_prior(settings.priors, settings.model, self.model, lines)
+
+    def problem(
+        self, traces: Sequence[Trace], backdrops: Sequence[Backdrop], limits: tuple[float, float]
+    ) -> Problem | None:
+        """The problem within these velocities, or None if they hold too few channels."""
+        packed = pack(traces, backdrops, self.prior, self.settings.model.average_channels, limits)
+        return packed and Problem(packed, self.prior, MAX_FEATURES, self.clock)
+
+    def whole(self, traces: Sequence[Trace], backdrops: Sequence[Backdrop]) -> Problem:
+        """The problem of the uncut spectra."""
+        problem = self.problem(traces, backdrops, (-np.inf, np.inf))
+        assert problem is not None  # each trace keeps several channels
+        return problem
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A sightline ready to be cut. ``exact`` says that the sketch was made on these very traces."""
+
+    traces: list[Trace]
+    rough: Sketch
+    masks: list[Mask]
+    exact: bool
+
+
+def prepare(workshop: Workshop) -> Prepared:
+    """Estimate the noise, mask faults and sketch the lines, until the three agree."""
+    settings, spectra = workshop.settings, workshop.spectra
+    usable = [_usable(spectrum) for spectrum in spectra]
+    steps = [channel_width(spectrum.velocity) for spectrum in spectra]
+    max_terms = settings.baseline.max_order + 1 if settings.baseline.enabled else 0
+    masks: list[Mask] = []
+
+    def measure(values: Sequence[Array], has_lines: bool) -> list[Trace]:
+        given = [
+            None if s.rms is None else np.where(ok, s.rms, np.inf)
+            for s, ok in zip(spectra, usable, strict=True)
+        ]
+        noises = estimate_noise(values, usable, given, settings.noise, has_lines)
+        for spectrum, noise in zip(spectra, noises, strict=True):
+            _check_noise(spectrum, noise)
+        return [
+            Trace(*parts, max_terms) for parts in zip(spectra, usable, noises, steps, strict=True)
+        ]
+
+    def mask(found: Iterable[Mask]) -> bool:
+        before = len(masks)
+        for new in list(found):
+            i = next(i for i, s in enumerate(spectra) if (s.line, s.kind) == (new.line, new.kind))
+            velocity = spectra[i].velocity
+            left = usable[i] & ((velocity < new.v_min) | (velocity > new.v_max))
+            if MIN_CHANNELS_FOR_NOISE <= left.sum() < usable[i].sum():
+                usable[i] = left
+                masks.append(new)
+        return len(masks) > before
+
+    raw, options = [spectrum.value for spectrum in spectra], settings.cleaning
+    traces = measure(raw, has_lines=True)
+    if options.masers and mask(cleaning.find_masers(traces, options.maser_snr)):
+        traces = measure(raw, has_lines=True)
+    if options.spikes and mask(cleaning.find_spikes(traces)):
+        traces = measure(raw, has_lines=True)
+    for attempt in range(MAX_PASSES):
+        rough = sketch(traces, workshop.whole)
+        if not len(rough.mode.theta) and all(len(b.baseline) < 2 for b in rough.backdrops):
+            break
+        masked = options.images and attempt == 0 and mask(cleaning.find_images(traces, rough))
+        residuals = [
+            trace.value - backdrop.model - trace.baseline(backdrop.baseline)
+            for trace, backdrop in zip(traces, rough.backdrops, strict=True)
+        ]
+        better = measure(residuals, has_lines=False)
+        change = max(map(_change, traces, better))
+        if change == 1 and not masked:
+            break
+        if (change < SETTLED and not masked) or attempt == MAX_PASSES - 1:
+            return Prepared(better, rough, masks, exact=False)
+        traces = better
+    return Prepared(traces, rough, masks, exact=True)
+
+
+def _check_noise(spectrum: Spectrum, noise: Noise) -> None:
+    if spectrum.rms is None and not noise.rms.min() > 1e-9 * np.nanmax(np.abs(spectrum.value)):
+        raise InputError(
+            f"{spectrum.name} shows no noise (an rms of zero): give {spectrum.name}_rms"
+        )
+
+
+def _change(old: Trace, new: Trace) -> float:
+    """The factor by which the noise on a broad line has moved, over all but a few channels."""
+    ratio = new.noise.rms[new.usable] / old.noise.rms[new.usable]
+    shifts = np.abs(np.log(ratio) + 0.5 * np.log(new.noise.length / old.noise.length))
+    return float(np.exp(np.sort(shifts)[-min(6, len(shifts))]))

@@ -1,0 +1,150 @@
+"""Find each rung's modes from those of its neighbours. Nothing here is random."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ohsurvey._inference.problem import NULL, Mode, Problem
+from ohsurvey._model.arrays import AMPLITUDES, CENTRE, LN_FWHM
+from ohsurvey._sightline import Array
+
+MAX_MODES = 5
+DEPTH = 12.0  # modes with this much less ln mass than the best are dropped
+RIVAL_DEPTH = 6.0  # modes this near the best also seed the next rung
+BEAM = 2
+PEAKS_TRIED = 4
+SCOUT_STEPS = 8
+SCOUT_DEPTH = 12.0  # a start still this far below the best after scouting is given up
+
+
+class Search:
+    """The best modes known for each number of components, in order of mass."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._modes: dict[int, list[Mode]] = {0: [NULL]}
+        self._grown: set[bytes] = set()
+        self._pruned: set[bytes] = set()
+
+    def modes(self, count: int) -> list[Mode]:
+        """The modes with this many components."""
+        for lower in range(count):
+            if lower + 1 not in self._modes:
+                self._grow(lower)
+        return self._modes[count]
+
+    def offer(self, theta: Array) -> None:
+        """Climb from a model found some other way."""
+        self._add(len(theta) // self.problem.size, [theta])
+
+    def start_from(self, theta: Array) -> None:
+        """Take a model as given, and find the lower rungs' modes by dropping its components."""
+        self.offer(theta)
+        for count in range(len(theta) // self.problem.size, 1, -1):
+            if self._modes.get(count):
+                self._add(count - 1, removals(self.problem, self._modes[count][0].theta))
+
+    def explore(self, max_components: int, hint: Array) -> None:
+        """Go up while components help, and back down wherever dropping one finds a better fit.
+
+        ``hint`` is a rough model of the segment.
+        """
+        count = 0
+        while count < max_components:
+            self._grow(count)
+            if len(hint) == (count + 1) * self.problem.size:
+                self.offer(hint)
+            if not self._modes[count + 1]:
+                return
+            if count > 0 and self._prune(count + 1):
+                count -= 1 if count > 1 else 0
+            elif self._modes[count + 1][0].ln_mass > self._modes[count][0].ln_mass - 1:
+                count += 1
+            else:
+                return
+
+    def _grow(self, count: int) -> None:
+        """Add a component to the best modes of a rung, in every likely way."""
+        self._modes.setdefault(count + 1, [])
+        for parent in self._modes[count][:BEAM]:
+            near = parent.ln_mass > self._modes[count][0].ln_mass - RIVAL_DEPTH
+            if near and parent.theta.tobytes() not in self._grown:
+                self._grown.add(parent.theta.tobytes())
+                self._add(count + 1, [*self._additions(parent), *self._splits(parent)])
+
+    def _prune(self, count: int) -> bool:
+        """Drop each component of a rung's best mode; say whether the rung below got a new best."""
+        best, before = self._modes[count][0], self._modes[count - 1][0].ln_mass
+        if best.theta.tobytes() not in self._pruned:
+            self._pruned.add(best.theta.tobytes())
+            self._add(count - 1, removals(self.problem, best.theta))
+        return self._modes[count - 1][0].ln_mass > before + 0.5
+
+    def _additions(self, parent: Mode) -> Iterator[Array]:
+        peaks = self.problem.peaks(parent.theta)
+        for peak in peaks[:PEAKS_TRIED]:
+            if peak.score > 0.3 * peaks[0].score:
+                yield np.concatenate([parent.theta, peak.component])
+
+    def _splits(self, parent: Mode) -> Iterator[Array]:
+        """Each component as two side by side, and as a narrow one on a broad one."""
+        components = self.problem.split(parent.theta)
+        for k, strength in enumerate(self.problem.strengths(parent.theta)):
+            if strength < 25:
+                continue
+            for shifts, widths in (((-0.25, 0.25), (0.8, 0.8)), ((0, 0), (0.65, 1.5))):
+                pair = np.tile(components[k], (2, 1))
+                pair[:, CENTRE] += np.exp(pair[0, LN_FWHM]) * np.array(shifts)
+                pair[:, CENTRE] = pair[:, CENTRE].clip(
+                    self.problem.data.v_min, self.problem.data.v_max
+                )
+                pair[:, LN_FWHM] += np.log(widths)
+                pair[:, AMPLITUDES:] /= 2
+                yield np.concatenate([components[:k], components[k + 1 :], pair]).ravel()
+
+    def _add(self, count: int, starts: Iterable[Array]) -> None:
+        """Climb a little from every start, and to the top from those that show promise."""
+        known = self._modes.setdefault(count, [])
+        scouts = filter(None, (self.problem.climb(start, SCOUT_STEPS) for start in starts))
+        for scout in sorted(scouts, key=lambda mode: -mode.height):
+            best = max((mode.height for mode in known), default=scout.height)
+            if scout.height < best - SCOUT_DEPTH - 0.02 * abs(best - self._floor(count)):
+                break
+            if any(self._same(scout, mode) and mode.height > scout.height - 0.1 for mode in known):
+                continue
+            found = self.problem.climb(scout.theta) or scout
+            twins = [mode for mode in known if self._same(found, mode)]
+            if all(found.height > twin.height + 0.1 for twin in twins):
+                known[:] = [mode for mode in known if not any(mode is twin for twin in twins)]
+                known.append(found)
+        known.sort(key=lambda mode: -mode.ln_mass)
+        known[:] = [mode for mode in known[:MAX_MODES] if mode.ln_mass > known[0].ln_mass - DEPTH]
+
+    def _floor(self, count: int) -> float:
+        below = self._modes.get(count - 1)
+        return below[0].height if below else 0.0
+
+    def _same(self, mode: Mode, other: Mode) -> bool:
+        """Whether two models lie within about 1σ of each other."""
+        ours, theirs = (self.problem.split(m.theta) for m in (mode, other))
+        order = np.empty(len(ours), int)
+        order[np.argsort(theirs[:, CENTRE])] = np.argsort(ours[:, CENTRE])
+        offset = (ours[order].ravel() - other.theta) @ other.factor
+        return bool(offset @ offset < 2)
+
+
+def removals(problem: Problem, theta: Array) -> list[Array]:
+    """A model without each of its components in turn. A close neighbour inherits its area."""
+    components, (centres, widths) = problem.split(theta), problem.shapes(theta)
+    starts = []
+    for k in range(len(components)):
+        apart = (
+            np.abs(centres - centres[k]) / (widths + widths[k])
+            + np.abs(np.log(widths / widths[k])) / 3
+        )
+        apart[k] = np.inf
+        rest = components.copy()
+        if apart.min() < 0.4:
+            rest[apart.argmin(), AMPLITUDES:] += components[k, AMPLITUDES:]
+        starts.append(np.delete(rest, k, axis=0).ravel())
+    return starts

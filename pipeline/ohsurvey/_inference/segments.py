@@ -1,0 +1,81 @@
+"""Cut a sightline into velocity ranges that can be fitted one by one.
+
+A range holds the channels from its lower limit up to, but without, its upper limit.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from ohsurvey._inference.sketch import Sketch
+from ohsurvey._inference.traces import Trace
+from ohsurvey._model.lines import FWHM_PER_SIGMA
+from ohsurvey._settings.fit import Cutting
+
+Range = tuple[float, float]
+
+WING_SNR = 0.05  # a feature ends where what is left of it amounts to this S/N
+MARGIN = 0.5  # FWHM added on each side, since the sketch is rough
+HINT = 0.65  # of the sketch's threshold: a residual peak this strong may be a line
+
+
+def between_cuts(traces: Sequence[Trace], cuts: Sequence[float]) -> list[Range]:
+    """Ranges that cover every channel once, with each cut moved off the channels."""
+    grid = np.unique(np.concatenate([t.spectrum.velocity for t in traces])) if cuts else np.zeros(0)
+    after = np.unique(np.searchsorted(grid, cuts).clip(1, len(grid) - 1)) if cuts else []
+    return list(pairwise([-np.inf, *(float(grid[i - 1] + grid[i]) / 2 for i in after), np.inf]))
+
+
+def by_hand(ranges: Sequence[Range]) -> list[Range]:
+    """The user's ranges, each with its upper end unless the next begins there."""
+    starts = {lo for lo, _ in ranges}
+    return [(lo, hi if hi in starts else float(np.nextafter(hi, np.inf))) for lo, hi in ranges]
+
+
+def paper_cuts(
+    traces: Sequence[Trace], baselines: Sequence[np.ndarray], rule: Cutting
+) -> list[float]:
+    """The middle of every quiet gap between runs of channels above the detection limit."""
+    signals: list[Range] = []
+    for trace, baseline in zip(traces, baselines, strict=True):
+        high = trace.usable & (np.abs(trace.value - baseline) > rule.threshold * trace.noise.rms)
+        edges = np.flatnonzero(np.diff(high, prepend=False, append=False)).reshape(-1, 2)
+        velocity = trace.spectrum.velocity
+        signals += [(velocity[a], velocity[b - 1]) for a, b in edges if b - a >= rule.channels]
+    step = min(trace.step for trace in traces)
+    return [(lo + hi) / 2 for lo, hi in _gaps(signals) if hi - lo > (rule.channels + 0.5) * step]
+
+
+def feature_cuts(traces: Sequence[Trace], rough: Sketch) -> list[float]:
+    """One cut in each gap between the wings of features, clear of any hint of a fainter one."""
+    problem, theta = rough.problem, rough.mode.theta
+    if len(theta) < 2 * problem.size:
+        return []
+    step = max(trace.step for trace in traces)
+
+    def extent(velocity: float, fwhm: float, power: float) -> Range:
+        sigmas = np.sqrt(np.log(max(power, 1.0) / WING_SNR**2))
+        reach = fwhm * (sigmas / FWHM_PER_SIGMA + MARGIN) + step
+        return velocity - reach, velocity + reach
+
+    features = list(map(extent, *problem.shapes(theta), problem.strengths(theta)))
+    peaks = [peak for peak in problem.peaks(theta) if peak.score > HINT * rough.threshold]
+    hints = [extent(peak.velocity, peak.fwhm, peak.score) for peak in peaks]
+    clear = _gaps(features + hints)
+    cuts = []
+    for lo, hi in _gaps(features):
+        inside = [gap for gap in clear if lo <= gap[0] and gap[1] <= hi]
+        if inside:
+            cuts.append(sum(max(inside, key=lambda gap: gap[1] - gap[0])) / 2)
+    return cuts
+
+
+def _gaps(ranges: Sequence[Range]) -> list[Range]:
+    """The spaces between ranges."""
+    gaps, reached = [], np.inf
+    for i, (lo, hi) in enumerate(sorted(ranges)):
+        if lo > reached:
+            gaps.append((reached, lo))
+        reached = max(reached, hi) if i else hi
+    return gaps

@@ -1,0 +1,162 @@
+"""A first, quick fit of a whole sightline, in which lines and baselines compete for the data.
+
+It decides nothing about clouds. It shows the noise without the lines, the order of the baselines,
+and where the spectra can be cut.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ohsurvey._inference.packing import Backdrop
+from ohsurvey._inference.problem import NULL, Mode, Problem
+from ohsurvey._inference.search import removals
+from ohsurvey._inference.traces import Trace
+from ohsurvey._sightline import Array
+
+MAX_FEATURES = 40
+# The fall in χ² asked of each baseline term: of all spectra together, and of one on its own.
+JOINT_TERM_COST = 2.5
+LONE_TERM_COST = 6.0
+CURVATURE_COST = 4.0
+BROADEST = 1 / 3  # of the band: anything broader cannot be told from a curved baseline
+
+Builder = Callable[[Sequence[Trace], Sequence[Backdrop]], Problem]
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """The quick fit, and the whole-band problem that it solves."""
+
+    problem: Problem
+    mode: Mode
+    backdrops: list[Backdrop]
+    threshold: float  # the fall in χ² that was asked of a feature
+
+
+def sketch(traces: Sequence[Trace], build: Builder) -> Sketch:
+    """Add features, or baseline terms, for as long as either lowers χ² by more than it costs."""
+    flat = np.array([len(trace.polynomials[:1]) for trace in traces])
+    artist = _Artist(traces, build)
+    best, terms = artist.draw(flat, NULL.theta, bend=True)
+    if np.array_equal(terms, flat):
+        return best
+    # A baseline that bent before the lines were all found may owe its shape to them.
+    best, terms = artist.relax(best, terms, flat)
+    budget = artist.cost(best, terms)
+    rival = artist.draw(flat, NULL.theta, bend=False, allowance=artist.price(best, terms))[0]
+    if artist.cost(rival, flat) < budget or np.array_equal(terms, flat):
+        return min(rival, best, key=lambda s: artist.cost(s, terms if s is best else flat))
+    # Where a baseline is seen to bend, the next term is likely there too, though not significant.
+    spare = np.minimum(terms + (terms > flat), [len(trace.polynomials) for trace in traces])
+    return artist.refit(spare, best.mode.theta, [backdrop.model for backdrop in best.backdrops])
+
+
+class _Artist:
+    def __init__(self, traces: Sequence[Trace], build: Builder) -> None:
+        self.traces, self.build = traces, build
+        channels = max(int(trace.usable.sum()) for trace in traces)
+        # About the most that noise alone gives, over all positions and widths.
+        self.threshold = 2 * np.log(channels) + 1.5 * len(traces) + 6
+
+    def refit(self, terms: Array, theta: Array, models: Sequence[Array]) -> Sketch:
+        """Fit these features over baselines of these lengths."""
+        problem = self.build(self.traces, self._backdrops(terms, models))
+        return self._finish(problem, problem.climb(theta) or NULL, terms)
+
+    def draw(
+        self, terms: Array, theta: Array, bend: bool, allowance: float = np.inf
+    ) -> tuple[Sketch, Array]:
+        """Add features, up to a price, and baseline terms too if ``bend``."""
+        current = self.refit(terms, theta, [np.zeros(len(t.value)) for t in self.traces])
+        while len(current.mode.theta) < MAX_FEATURES * current.problem.size:
+            if self.price(current, terms) + self.threshold > allowance:
+                break
+            mode = self._next_feature(current, restrict=not bend)
+            profit = 2 * (mode.gain - current.mode.gain) - self.threshold
+            wanted, saving = self._choose_terms(current, terms) if bend else (terms, 0.0)
+            if saving > max(profit, 0):
+                models = [backdrop.model for backdrop in current.backdrops]
+                terms, current = wanted, self.refit(wanted, current.mode.theta, models)
+            elif profit > 0:
+                current = self._finish(current.problem, mode, terms)
+            else:
+                break
+        return current, terms
+
+    def relax(self, current: Sketch, terms: Array, flat: Array) -> tuple[Sketch, Array]:
+        """Drop the features, then the baseline terms, that the others have made needless."""
+        problem, mode = current.problem, current.mode
+        while len(mode.theta):
+            fewer = filter(None, (problem.climb(x, 10) for x in removals(problem, mode.theta)))
+            rest = max(fewer, key=lambda m: m.gain, default=None)
+            if rest is None or 2 * (mode.gain - rest.gain) > self.threshold:
+                break
+            mode = rest
+        current = self._finish(problem, mode, terms)
+        needed = np.minimum(self._choose_terms(current, flat)[0], terms)
+        if np.array_equal(needed, terms):
+            return current, terms
+        return self.refit(needed, mode.theta, [b.model for b in current.backdrops]), needed
+
+    def price(self, current: Sketch, terms: Array) -> float:
+        """What a sketch's features and baseline terms cost, in χ²."""
+        features = len(current.mode.theta) // current.problem.size
+        return features * self.threshold + JOINT_TERM_COST * float(terms.sum())
+
+    def cost(self, current: Sketch, terms: Array) -> float:
+        """χ² plus the price."""
+        chi2 = sum(
+            np.sum(trace.whiten(trace.value - b.model - trace.baseline(b.baseline)) ** 2)
+            for trace, b in zip(self.traces, current.backdrops, strict=True)
+        )
+        return float(chi2) + self.price(current, terms)
+
+    def _next_feature(self, current: Sketch, restrict: bool) -> Mode:
+        problem, best = current.problem, current.mode
+        broadest = BROADEST * (problem.data.v_max - problem.data.v_min)
+        for peak in problem.peaks(current.mode.theta)[:3]:
+            if peak.score < 0.8 * self.threshold:
+                break
+            mode = problem.climb(np.concatenate([current.mode.theta, peak.component]), 25)
+            if mode is None or (restrict and problem.shapes(mode.theta)[1].max() > broadest):
+                continue
+            best = max(best, mode, key=lambda m: m.gain)
+            if 2 * (best.gain - current.mode.gain) > max(self.threshold, 0.5 * peak.score):
+                break
+        return best
+
+    def _choose_terms(self, current: Sketch, terms: Array) -> tuple[Array, float]:
+        """Baseline lengths, no shorter than ``terms``, and the net fall in χ² that they bring."""
+        longest = max(len(trace.polynomials) for trace in self.traces)
+        if longest < 2:
+            return terms, 0.0
+        gains, added = np.zeros((2, len(terms), longest))
+        for i, (trace, backdrop) in enumerate(zip(self.traces, current.backdrops, strict=True)):
+            amplitudes = trace.term_amplitudes(backdrop.model)
+            gains[i, terms[i] : len(amplitudes)] = amplitudes[terms[i] :] ** 2
+            added[i, terms[i] : len(amplitudes)] = 1
+        gains, added = gains.cumsum(axis=1), added.cumsum(axis=1)
+        cheap = gains - JOINT_TERM_COST * added
+        lone, joint = gains - LONE_TERM_COST * added, cheap.sum(axis=0)
+        last = np.where(lone.max(axis=1) > CURVATURE_COST, lone.argmax(axis=1), 0)
+        if joint.max() > CURVATURE_COST:
+            last = np.maximum(last, joint.argmax())
+        rows = np.arange(len(terms))
+        return terms + added[rows, last].astype(int), float(cheap[rows, last].sum())
+
+    def _finish(self, problem: Problem, mode: Mode, terms: Array) -> Sketch:
+        models = [np.zeros(len(trace.value)) for trace in self.traces]
+        if len(mode.theta):
+            for model, span, own in zip(
+                models, problem.spans, problem.spectra(mode.theta), strict=True
+            ):
+                model[span] = own
+        return Sketch(problem, mode, self._backdrops(terms, models), self.threshold)
+
+    def _backdrops(self, terms: Array, models: Sequence[Array]) -> list[Backdrop]:
+        return [
+            Backdrop(model, trace.fit_baseline(model, int(count)))
+            for trace, model, count in zip(self.traces, models, terms, strict=True)
+        ]

@@ -1,0 +1,114 @@
+"""From a rung's posterior to components: labels, medians, intervals and draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ohsurvey._inference.evidence import Sampled
+from ohsurvey._inference.kernels.mixture import relabel
+from ohsurvey._inference.problem import Mode, Problem
+from ohsurvey._model.arrays import CENTRE
+from ohsurvey._model.components import natural_to_sampled
+from ohsurvey._results import Estimate
+from ohsurvey._sightline import Array
+
+N_SUMMARY = 2000  # equally weighted draws behind the percentiles
+PERCENTILES = (0.16, 0.5, 0.84)
+MISFIT = 4.0  # ln density by which the medians may fall short of a typical draw
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The accepted model, with its components in order of velocity.
+
+    Attributes
+    ----------
+    theta
+        The medians, as a model.
+    columns
+        Catalogue columns: (draw, component).
+    ambiguous
+        Whether the medians had to come from a part of the posterior in order to fit the data.
+    """
+
+    theta: Array
+    columns: dict[str, Array]
+    estimates: list[dict[str, Estimate]]
+    ambiguous: bool
+
+
+def summarise(problem: Problem, sampled: Sampled, mode: Mode, rng: np.random.Generator) -> Summary:
+    """Summarise a posterior so that its medians are themselves a good fit."""
+    thetas = _sort_labels(problem, sampled.resample(N_SUMMARY, rng), mode)
+    natural = problem.natural(thetas)
+    core = _coherent_part(problem, thetas, natural)
+    ambiguous = len(core) < len(thetas)
+    columns = problem.prior.columns(natural)
+    stacked = np.stack(list(columns.values()))
+    lo, middle, hi = _percentiles(stacked)
+    if ambiguous:
+        middle = _percentiles(stacked[:, core])[1]
+        lo, hi = np.minimum(lo, middle), np.maximum(hi, middle)
+    estimates = [
+        {
+            name: Estimate(float(middle[i, k]), float(lo[i, k]), float(hi[i, k]))
+            for i, name in enumerate(columns)
+        }
+        for k in range(natural.shape[1])
+    ]
+    for own in estimates:
+        own |= {name[4:]: _reciprocal(x) for name, x in own.items() if name.startswith("inv_tex")}
+    return Summary(_median_model(problem, natural[core]), columns, estimates, ambiguous)
+
+
+def _percentiles(values: Array) -> Array:
+    """Of (column, draw, component), as (percentile, column, component)."""
+    ordered = np.sort(values.transpose(0, 2, 1))
+    return np.stack([ordered[..., int(p * ordered.shape[-1])] for p in PERCENTILES])
+
+
+def _reciprocal(inverse: Estimate) -> Estimate:
+    """Tex from 1/Tex. If that interval spans zero, Tex has no bound on one side."""
+    with np.errstate(divide="ignore"):
+        middle, hi, lo = 1 / np.array([inverse.median, inverse.lo, inverse.hi])
+    if inverse.lo <= 0 <= inverse.hi:
+        lo, hi = (lo, np.inf) if middle > 0 else (-np.inf, hi)
+    return Estimate(float(middle), float(lo), float(hi))
+
+
+def _sort_labels(problem: Problem, thetas: Array, mode: Mode) -> Array:
+    """Give each cloud one label in every draw, by matching to the mode and then to the medians."""
+    if thetas.shape[1] == problem.size:
+        return thetas
+    relabel(thetas, mode.theta, mode.covariance.diagonal() ** -0.5, problem.size, problem.labels)
+    lo, middle, hi = _percentiles(thetas[None, :400])[:, 0]
+    spread = np.maximum(hi - lo, 0.1 * np.sqrt(mode.covariance.diagonal()))
+    relabel(thetas, middle, 2 / spread, problem.size, problem.labels)
+    components = problem.split(thetas)
+    order = np.argsort(_percentiles(components[None, :, :, CENTRE])[1, 0])
+    return components[:, order].reshape(thetas.shape)
+
+
+def _median_model(problem: Problem, natural: Array) -> Array:
+    middle = _percentiles(natural.transpose(1, 0, 2))[1]
+    return natural_to_sampled(problem.data.on_off, middle).ravel()
+
+
+def _coherent_part(problem: Problem, thetas: Array, natural: Array) -> np.ndarray:
+    """The draws, all if possible, whose medians fit the data.
+
+    Medians of a curved or many-peaked posterior can fall between its ridges. Then the set shrinks
+    towards a probable draw near the middle until they do not.
+    """
+    kept, fits = np.arange(len(thetas)), problem.gains(thetas[:40])
+    needed = np.median(fits) - MISFIT
+    distance = None
+    while problem.gains(_median_model(problem, natural[kept])[None])[0] < needed and len(kept) > 1:
+        if distance is None:
+            lo, middle, hi = _percentiles(thetas[None])[:, 0]
+            scaled = (thetas - middle) / np.maximum(hi - lo, 1e-300)
+            good = np.flatnonzero(problem.gains(thetas[:200]) >= np.median(fits))
+            centre = scaled[good[np.argmin((scaled[good] ** 2).sum(axis=1))]]
+            distance = ((scaled - centre) ** 2).sum(axis=1)
+        kept = np.argsort(distance)[: len(kept) // 2]
+    return kept

@@ -1,0 +1,165 @@
+"""Hold an accepted model against the data: how well it fits, and which flags it earns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from ohsurvey._flags import Flag
+from ohsurvey._inference.problem import Mode, Problem
+from ohsurvey._inference.search import removals
+from ohsurvey._inference.summary import Summary
+from ohsurvey._inference.traces import Trace
+from ohsurvey._model.lines import SUM_RULE
+from ohsurvey._results import Component, Estimate, Mask
+from ohsurvey._sightline import LINES, Array
+
+POOR_FIT_SIGMA = -ndtri(1e-3)
+PRIOR_TAIL = 1e-3  # on each side
+RESOLVED_CHANNELS = 1.5
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """(data − model − baseline) / rms in a segment's usable channels, spectra end to end."""
+
+    velocity: Array
+    value: Array
+    length: float  # channels per independent sample
+
+    @classmethod
+    def within(
+        cls, problem: Problem, traces: Sequence[Trace], residuals: Sequence[Array]
+    ) -> "Residuals":
+        """Take a segment's share of the whole sightline's residuals."""
+        parts = [
+            (
+                t.spectrum.velocity[span][t.usable[span]],
+                (r[span] / t.noise.rms[span])[t.usable[span]],
+            )
+            for t, r, span in zip(traces, residuals, problem.spans, strict=True)
+        ]
+        velocity, value = map(np.concatenate, zip(*parts, strict=True))
+        return cls(velocity, value, max(trace.noise.length for trace in traces))
+
+    def are_poor(self, lo: float = -np.inf, hi: float = np.inf) -> bool:
+        """Whether χ² between two velocities is too high for noise, given 3% of doubt in the rms."""
+        value = self.value[(self.velocity >= lo) & (self.velocity <= hi)]
+        if not len(value):
+            return False
+        spread = np.sqrt(2 * self.length / (9 * len(value)) + 0.02**2)  # Wilson and Hilferty
+        return bool(np.mean(value**2) ** (1 / 3) > 1 + POOR_FIT_SIGMA * spread)
+
+
+def judge(
+    problem: Problem,
+    traces: Sequence[Trace],
+    masks: Sequence[Mask],
+    summary: Summary,
+    mode: Mode,
+    residuals: Residuals,
+    n_draws: int,
+) -> list[Component]:
+    """The components of a summary, with their strengths and their own flags."""
+    centres, widths = problem.shapes(summary.theta)
+    natural = problem.natural(summary.theta)
+    best = max(mode.gain, (problem.climb(summary.theta, 10) or mode).gain)
+    step = min(trace.step for trace in traces)
+    components = []
+    for k, (own, rest) in enumerate(
+        zip(summary.estimates, removals(problem, summary.theta), strict=True)
+    ):
+        centre, fwhm = centres[k], widths[k]
+        alone = problem.spectra(problem.split(summary.theta)[k])
+        pairs = zip(alone, traces, problem.spans, strict=True)
+        power = sum(
+            np.sum((m / t.noise.rms[s] * t.usable[s]) ** 2) / t.noise.length for m, t, s in pairs
+        )
+        without = problem.climb(rest, 15)
+        quantiles = problem.prior.quantiles(natural[k])
+        earned = {
+            Flag.POOR_FIT: residuals.are_poor(centre - fwhm - step, centre + fwhm + step),
+            Flag.UNRESOLVED: fwhm < RESOLVED_CHANNELS * step or own["fwhm"].lo < step,
+            Flag.BLENDED: np.sum(np.abs(centres - centre) < (widths + fwhm) / 2) > 1,
+            Flag.BAND_EDGE: min(centre - problem.data.v_min, problem.data.v_max - centre) < fwhm,
+            Flag.MASER: _is_maser_like(own) or _touches_maser(masks, centre - fwhm, centre + fwhm),
+            Flag.SATURATED: _is_saturated(problem, traces, summary.theta, own),
+            Flag.PRIOR_EDGE: np.abs(quantiles - 0.5).max() > 0.5 - PRIOR_TAIL,
+            Flag.SUM_RULE: problem.prior.model == "optical_depth" and _breaks_sum_rule(summary, k),
+            Flag.AMBIGUOUS: summary.ambiguous,
+        }
+        components.append(
+            Component(
+                estimates=own,
+                draws={name: _single(x[:n_draws, k]) for name, x in summary.columns.items()},
+                snr=float(np.sqrt(power)),
+                delta_chi2=2 * (best - without.gain) if without else np.nan,
+                flags=Flag(sum(flag for flag, applies in earned.items() if applies)),
+            )
+        )
+    return components
+
+
+def segment_flags(problem: Problem, masks: Sequence[Mask], residuals: Residuals) -> Flag:
+    """The flags that a segment can earn without any component."""
+    poor = Flag.POOR_FIT if residuals.are_poor() else Flag(0)
+    return (
+        poor | Flag.MASER if _touches_maser(masks, problem.data.v_min, problem.data.v_max) else poor
+    )
+
+
+def _single(values: Array) -> np.ndarray:
+    return values.clip(-3e38, 3e38).astype(np.float32)
+
+
+def _touches_maser(masks: Sequence[Mask], lo: float, hi: float) -> bool:
+    return any(mask.reason == "maser" and mask.v_min <= hi and mask.v_max >= lo for mask in masks)
+
+
+def _sigma(estimate: Estimate) -> float:
+    return (estimate.hi - estimate.lo) / 2
+
+
+def _is_maser_like(own: dict[str, Estimate]) -> bool:
+    """An inverted main line, an inverted satellite that outshines all absorption, or one lone line."""
+    tau = {line: own[f"tau_{line}"] for line in LINES if f"tau_{line}" in own}
+    deepest = max([0.0, *(x.median + _sigma(x) for x in tau.values())])
+    if any(
+        x.median < -3 * _sigma(x) and (line in (1665, 1667) or -x.median > 3 * deepest)
+        for line, x in tau.items()
+    ):
+        return True
+    tb = sorted(
+        (own[f"tb_{line}"] for line in LINES if f"tb_{line}" in own), key=lambda x: -x.median
+    )
+    return len(tb) > 1 and tb[0].median > 4 * max(abs(x.median) + _sigma(x) for x in tb[1:])
+
+
+def _is_saturated(
+    problem: Problem, traces: Sequence[Trace], theta: Array, own: dict[str, Estimate]
+) -> bool:
+    """Whether what gets through at the centre is under three times the noise, in any line."""
+    deep = [
+        trace.spectrum.kind == "absorption" and own[f"tau_{trace.spectrum.line}"].hi > 1
+        for trace in traces
+    ]
+    if not any(deep):
+        return False
+    for trace, model, span, applies in zip(
+        traces, problem.spectra(theta), problem.spans, deep, strict=True
+    ):
+        if applies and len(model):
+            at = np.abs(trace.spectrum.velocity[span] - own["velocity"].median).argmin()
+            own_peak = np.exp(-own[f"tau_{trace.spectrum.line}"].median)
+            if min(1 - model[at], own_peak) < 3 * min(trace.noise.rms[span][at], 3 * trace.rms):
+                return True
+    return False
+
+
+def _breaks_sum_rule(summary: Summary, k: int) -> bool:
+    if not all(f"tau_{line}" in summary.columns for line in LINES):
+        return False
+    peaks = np.array([summary.columns[f"tau_{line}"][:, k] for line in LINES])
+    residual = SUM_RULE @ peaks
+    return bool(abs(residual.mean()) > 3 * residual.std() + 1e-9 * np.abs(peaks).max())

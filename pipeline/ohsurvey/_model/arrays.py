@@ -1,0 +1,101 @@
+"""The arrays that the kernels work on.
+
+A model with N components is one vector, ``theta``, of N runs of ``Data.n_params`` numbers: the
+centre, ln FWHM, then the amplitudes that `components` defines.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ohsurvey._sightline import Array
+
+Records = NDArray[Any]
+Integers = NDArray[np.int64]
+
+CENTRE, LN_FWHM, AMPLITUDES = 0, 1, 2  # places within a component
+MAX_PARAMS = 6
+MAX_RANK = 8  # baseline terms
+MAX_TERMS = 256  # Gaussians in one block of a prior
+LANES = 8  # spectra are padded, and windows rounded, to whole vectors of this many channels
+
+DIRECT, ABSORPTION, EMISSION = 0, 1, 2  # how a spectrum follows from the profiles
+RESPONSE = {"tau": DIRECT, "tb": DIRECT, "absorption": ABSORPTION, "texp": EMISSION}
+
+# Rows of Data.channels. A spectrum x is whitened as WEIGHT[i] x[i] − LAG[i] x[i − 1]. TARGET is the
+# whitened data times the inverse covariance, 1 − UᵀU, whose U fills the rows from BASIS on.
+VELOCITY, WEIGHT, LAG, TARGET, BACKGROUND, BASIS = range(6)
+
+SPECTRUM = np.dtype(
+    [
+        ("start", np.int64),  # its columns of Data.channels
+        ("stop", np.int64),
+        ("line", np.int64),  # index into LINES
+        ("response", np.int64),
+        ("rank", np.int64),  # rows of U
+        ("new_grid", np.int64),  # 0 if its velocities are those of the spectrum before
+        ("correlated", np.int64),  # 0 if LAG is zero throughout
+        ("step", np.float64),  # channel spacing, km/s
+        ("averaged", np.float64),  # width over which profiles are averaged, km/s, or 0
+        ("tbg", np.float64),  # typical background, K
+        ("blind_fwhm", np.float64),  # the baseline hides lines about this broad, km/s
+    ]
+)
+BLOCK = np.dtype([(name, np.int64) for name in ("first", "size", "begin", "end")])
+
+
+class Data(NamedTuple):
+    """One segment's spectra, end to end, and the model that is fitted to them."""
+
+    spectra: Records
+    channels: Array
+    information: Array  # (spectrum, bin): running sum of 1/σ² over equal bins of velocity
+    mixing: Array  # (line, amplitude): peaks in terms of the free peaks
+    v_min: float
+    v_max: float
+    on_off: bool
+    n_params: int
+
+
+class Prior(NamedTuple):
+    """A product of Gaussian mixtures.
+
+    A block covers ``size`` parameters from ``first``, with the terms from ``begin`` to ``end``.
+    """
+
+    blocks: Records
+    ln_norm: Array  # (term): ln of its weight times its peak density
+    cumulative: Array  # (term): running sum of the block's weights
+    mean: Array  # (term, parameter)
+    factor: Array  # (term, parameter, parameter): Cholesky factor of its precision
+
+
+class Work(NamedTuple):
+    """Scratch space, so that the kernels allocate nothing."""
+
+    areas: Array  # (component, quantity, line): see `components.line_areas`
+    slopes: Array  # (component, quantity, line, amplitude)
+    windows: Integers  # (component, 2): first and last + 1 channel of its profile
+    profiles: Array  # (component, profile and its two derivatives, channel of its window)
+    model: Array  # (row, channel): one spectrum's model
+    rows: Array  # (row, channel of its window): one spectrum's whitened Jacobian
+    owners: Integers  # (row): its index in theta
+    projections: Array  # (row, baseline term)
+    small: Array  # (row, term of a prior): short vectors
+
+
+def make_work(n_channels: int, n_components: int) -> Work:
+    """Scratch space for spectra of up to this length, and models of up to this size."""
+    n_rows = n_components * MAX_PARAMS
+    return Work(
+        areas=np.zeros((n_components, 2, 4)),
+        slopes=np.zeros((n_components, 2, 4, 4)),
+        windows=np.zeros((n_components, 2), np.int64),
+        profiles=np.empty((n_components, 3, n_channels)),
+        model=np.empty((8, n_channels)),
+        rows=np.empty((n_rows, n_channels)),
+        owners=np.zeros(n_rows, np.int64),
+        projections=np.zeros((n_rows + 1, MAX_RANK)),
+        small=np.zeros((3, MAX_TERMS)),
+    )

@@ -1,0 +1,125 @@
+"""How kernels are compiled, and how the machine code is kept between runs.
+
+numba's own cache misses changes in a callee's file, and concurrent writers can corrupt it. So one
+child process compiles everything into a private folder, which is renamed into place when whole.
+A published folder is never written again, and its name changes with the sources and the CPU.
+Every process loads that same code, which also keeps results identical to the last bit.
+"""
+
+import getpass
+import hashlib
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+import numpy as np
+
+from ohsurvey._errors import OHSurveyError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reordering lets sums vectorise. NaN and infinity keep their meaning, unlike under fastmath=True.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
+# Kernels allocate nothing, so they can do without reference counts, which cost more than the
+# arithmetic in short loops.
+_LEAN = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
+_PACKAGE = Path(__file__).resolve().parents[1]
+_entries: list[Any] = []
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only other compiled functions call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_LEAN)(function))
+
+
+def inline(function: Function) -> Function:
+    """Compile a kernel into its callers, so that their loops can vectorise."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_LEAN)(function))
+
+
+def view(function: Function) -> Function:
+    """Paste a function into its callers: the only way to return an uncounted array."""
+    return cast(Function, numba.njit(inline="always", **_LEAN)(function))
+
+
+def entry(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
+    _entries.append(numba.njit(nogil=True, **_LEAN)(function))
+    return cast(Function, _entries[-1])
+
+
+def cache_folder() -> Path:
+    """Where this installation's machine code for this CPU is, or will be, kept."""
+    digest = hashlib.sha256()
+    for path in sorted([*_PACKAGE.glob("_model/*.py"), *_PACKAGE.glob("_inference/kernels/*.py")]):
+        digest.update(f"{path}{path.stat().st_mtime}".encode() + path.read_bytes())
+    cpu = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()
+    digest.update(f"{sys.version}{numba.__version__}{np.__version__}{cpu}{features}".encode())
+    return _cache_root() / digest.hexdigest()[:20]
+
+
+def use_folder(folder: Path) -> None:
+    """Make every entry point load from this folder, and save to it."""
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        for dispatcher in _entries:
+            dispatcher.enable_caching()
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def freeze() -> None:
+    """Forbid further compilation, so that nothing is ever written to a published folder."""
+    for dispatcher in _entries:
+        dispatcher.disable_compile()
+
+
+def build_folder(folder: Path, module: str) -> None:
+    """Run ``module`` in a child process to fill a private folder, then publish that."""
+    private = tempfile.mkdtemp(prefix="building-", dir=folder.parent)
+    search_path = os.pathsep.join([str(_PACKAGE.parent), *filter(None, sys.path)])
+    try:
+        child = subprocess.run(
+            [sys.executable, "-P", "-m", module, private],
+            env=os.environ | {"PYTHONPATH": search_path},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+        )
+        if child.returncode:
+            raise OHSurveyError(
+                f"could not compile into {folder.parent} (set OHSURVEY_CACHE to use another "
+                f"folder): {child.stderr.strip()[-3000:] or f'exit status {child.returncode}'}"
+            )
+        try:
+            Path(private).rename(folder)
+        except OSError:
+            if not folder.is_dir():  # otherwise another process won the race, which is as good
+                raise
+    finally:
+        shutil.rmtree(private, ignore_errors=True)
+
+
+def _cache_root() -> Path:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
+    user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+    shared = Path(tempfile.gettempdir()) / f"ohsurvey-{user}"
+    chosen = [Path(value).absolute() for value in [os.environ.get("OHSURVEY_CACHE")] if value]
+    for root in filter(Path.is_absolute, [*chosen, home / "ohsurvey", shared]):
+        try:
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=root).close()
+        except OSError:
+            continue
+        # The cache is executable, and anyone could have made a folder in the shared place.
+        if root != shared or not isinstance(user, int) or root.lstat().st_uid == user:
+            return root
+    raise OHSurveyError("no folder can hold compiled code: set OHSURVEY_CACHE to a writable one")
