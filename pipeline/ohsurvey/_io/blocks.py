@@ -146,7 +146,7 @@ def _reason(states: dict[int, State]) -> str:
 
 def _checksums(rows: NDArray[np.void]) -> NDArray[np.uint32]:
     records = rows.view(np.uint8).reshape(len(rows), rows.itemsize)
-    return np.fromiter(map(zlib.crc32, records), _CRC, len(rows))
+    return np.fromiter((zlib.crc32(record.data) for record in records), _CRC, len(rows))
 
 
 def write_block(path: str | Path, block: Block) -> None:

@@ -16,7 +16,7 @@ from ohsurvey._sightline import Array
 _SAME_BEAM = 0.03  # of the width, in every direction
 _SAME_FREQUENCY = 0.04
 _PATCH = 256  # pixels
-_SPLINE_MARGIN = 8  # pixels
+_SPLINE_MARGIN = 12  # pixels
 _GAP = 2**16  # bytes
 _MOST_SMOOTHING = 150.0  # sigma, pixels
 
@@ -37,12 +37,13 @@ class ContinuumImage:
         """The continuum at the centres of the cube's pixels, in the cube's unit; NaN if unknown."""
         if self.same_grid and self.smoothing is None:
             return self.scale * self._read(x, y)
-        u, v = (x + 0.0, y + 0.0)
+        u, v = x.astype(float), y.astype(float)
         if not self.same_grid:
             u, v = self.sky.pixels(*self.cube_sky.positions(x, y))
         values = np.full(len(x), np.nan)
         inside = np.flatnonzero(self.sky.contains(u, v))
-        patch = nearest(v[inside]) // _PATCH * self.sky.nx + nearest(u[inside]) // _PATCH
+        patch = nearest(v[inside]) // _PATCH * self.sky.nx
+        patch += nearest(u[inside]) // _PATCH
         order = np.argsort(patch, kind="stable")
         for points in np.split(inside[order], np.flatnonzero(np.diff(patch[order])) + 1):
             if len(points):
@@ -69,7 +70,7 @@ class ContinuumImage:
         if self.smoothing is not None:
             patch = _smoothed(patch, self.smoothing, margin)
         # A straight line between pixels would shave several percent off a point source's peak.
-        values = map_coordinates(patch, (v - y0, u - x0), order=3, mode="nearest")
+        values = map_coordinates(patch, (v - y0, u - x0), order=5, mode="nearest")
         return np.where(blank[nearest(v) - y0, nearest(u) - x0], np.nan, values)
 
 

@@ -10,11 +10,12 @@ from ohsurvey._errors import InputError
 from ohsurvey._io.columns import Column, Columns, by_plain_name, decimal_mark, number, plain_name
 
 SEPARATORS = (",", ";", "\t", "|", " ")
+REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks")
 _HEADER_WITHIN = 500  # lines
 _LONGEST_HEADER = 50_000  # characters
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _TITLE = re.compile(r'"([^"]*)"|([^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]\S*)?)')
-_RULE = re.compile(r"[\s,;|+:]*[-=_]{3}[-=_\s,;|+:]*")
+_RULE = re.compile(r"[\s,;|+:]*[-=_`]{3}[-=_\s,;|+:]*")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|-*|k?m ?(/ ?s|s\^?-1)|m?K|%|deg(rees?)?|rad|h(ours?)?|\"?[hd]:?m:?s\"?|"
     r"arc(sec|min)|m?Jy(/beam)?|[kMG]?Hz",
@@ -135,8 +136,8 @@ def _is_units(cells: Sequence[str]) -> bool:
 
 
 def _is_comment(cells: Sequence[str], header: _Header) -> bool:
-    # A source may be called #12, and a spreadsheet writes #N/A in an empty cell.
-    named = re.fullmatch(r"#(\d+|N/A)", cells[0]) and len(cells) == len(header.titles)
+    # A source may be called #12, and a spreadsheet writes #N/A or #REF! for a missing value.
+    named = re.fullmatch(r"#(\d+|N/A|[A-Z/0]+[!?])", cells[0]) and len(cells) == len(header.titles)
     return cells[0].startswith("#") and not named
 
 
@@ -157,7 +158,7 @@ def _is_prose(cells: Sequence[str], header: _Header) -> bool:
 def _check_width(cells: Sequence[str], header: _Header, kept: Sequence[int], where: str) -> None:
     """Refuse a row whose cells may have slipped into the wrong columns."""
     width = len(header.titles)
-    remarks = plain_name(header.titles[-1])[0] in ("comment", "comments", "note", "notes")
+    remarks = plain_name(header.titles[-1])[0] in REMARKS
     too_long = any(cells[width:]) and not (remarks and header.separator == " ")
     too_short = header.separator == " " and len(cells) < width - remarks
     if too_long or too_short or (len(cells) <= kept[0]):

@@ -62,7 +62,8 @@ def _about_cube(cube: Cube, mode: str) -> list[str]:
     frame = axis.frame.upper() if axis.frame.startswith("lsr") else axis.frame
     moved = f", moved by {cube.central_shift:+.3f} km/s" if cube.central_shift else ""
     varying = " at the map's centre" if any(axis.to_lsrk) else ""
-    kelvin = "" if cube.kelvin is None else f", × {np.nanmedian(cube.kelvin):.5g} to give K"
+    factor = 1.0 if cube.kelvin is None else np.nanmedian(cube.kelvin)
+    kelvin = "" if factor == 1 else f", × {factor:.5g} to give K"
     lines = [
         f"{cube.line} MHz: {cube.raster.path}",
         f"  velocities  {velocity[0]:.2f} to {velocity[-1]:.2f} km/s, radio LSRK, in "
@@ -84,8 +85,9 @@ def _about_map(survey: Survey) -> str:
     ra, dec = sky.positions([(sky.nx - 1) / 2], [(sky.ny - 1) / 2])
     glon, glat = convert(ra, dec, "icrs", "galactic")
     others = [str(c.line) for c, same in zip(survey.cubes, survey.on_grid, strict=True) if not same]
+    pixel = np.sqrt(abs(np.linalg.det(sky.matrix)))
     return (
-        f"Map: {sky.nx} × {sky.ny} pixels (x × y) of {np.sqrt(abs(np.linalg.det(sky.matrix))):.3g}″, "
+        f"Map: {sky.nx} × {sky.ny} pixels (x × y) of {pixel:.3g}″, "
         f"centred on RA {ra[0]:.4f}°, Dec {dec[0]:+.4f}° (l {glon[0]:.4f}°, b {glat[0]:+.4f}°)"
         + (f"; {', '.join(others)} MHz matched to it by position" if others else "")
     )

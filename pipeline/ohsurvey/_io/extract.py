@@ -64,12 +64,12 @@ def may_be_bright(survey: Survey, points: Points, threshold: float) -> NDArray[n
         asked = inside & ~possible
         if not asked.any():
             continue
-        x, y = nearest(x[asked]), nearest(y[asked])
-        sample = cube.glance(x, y, GLANCE_CHANNELS)
+        u, v = nearest(x[asked]), nearest(y[asked])
+        sample = cube.glance(u, v, GLANCE_CHANNELS)
         # Lines only widen these steps, so the smaller ones are the safer guide to the noise.
         steps = np.abs(np.diff(sample, axis=1))
         noise = 1.5 * SIGMA_PER_MAD * quantile(steps, 0.25)
-        level = cube.continuum.at(x, y) if cube.continuum else quantile(sample, 0.75)
+        level = cube.continuum.at(u, v) if cube.continuum else quantile(sample, 0.75)
         possible[asked] = level >= _GLANCE_MARGIN * threshold * noise
     return possible
 

@@ -174,7 +174,7 @@ def _read_headers(path: Path, what: str) -> tuple[Keywords, int, int, bool, dict
             # An extension may leave its unit and beam to the primary header.
             keywords = keywords_of(hdus[0].header) | keywords_of(hdu.header)
             tiled = isinstance(hdu, fits.CompImageHDU)
-            offset = 0 if tiled else hdus.fileinfo(images[0])["datLoc"]
+            offset = 0 if tiled else hdu.fileinfo()["datLoc"]
             return keywords, images[0], offset, tiled, beams_table(hdus)
     except InputError:
         raise

@@ -18,9 +18,9 @@ from ohsurvey._settings.encoding import unreadable
 Indices = NDArray[np.int64]
 Spectra = NDArray[np.float32]
 
-_BUFFER_BYTES = 16 * 2**20
+_BUFFER_BYTES = 32 * 2**20
 _BUFFER_READS = 8192
-_CACHE_VALUES = 2**16  # converted and transposed at a time
+_CACHE_VALUES = 2**17  # converted and transposed at a time
 _BLANK_RUN = 6
 
 
@@ -67,7 +67,11 @@ def _plans(
         yield slice(None), _Plan.covering(offsets, planes, gap), False
         return
     # With the spectral axis between the sky axes, each row of the map has planes of its own.
-    edges = np.flatnonzero(np.diff(offsets // stride)) + 1
+    new_row = np.diff(offsets // stride) > 0
+    # The gaps that are read over count towards what one plane's reads may hold.
+    steps = np.diff(offsets, prepend=offsets[0])
+    held = np.cumsum(np.where(steps > gap + 1, 1, steps)) * raster.itemsize
+    edges = np.flatnonzero(new_row | (np.diff(held // _BUFFER_BYTES) > 0)) + 1
     for start, stop in zip(np.r_[0, edges], np.r_[edges, len(offsets)], strict=True):
         yield slice(start, stop), _Plan.covering(planes, offsets[start:stop], gap), True
 
@@ -159,7 +163,7 @@ def _fetch(
     step = max(1, min(_BUFFER_BYTES // (width * size), _BUFFER_READS // len(plan.starts)))
     groups = [slice(i, i + step) for i in range(0, len(plan.outer), step)]
     buffer = np.empty((min(step, len(plan.outer)), width), raster.dtype)
-    space = memoryview(buffer.view(np.uint8).ravel())
+    space = buffer.view(np.uint8).ravel().data
 
     def announced(group: slice) -> list[tuple[int, int]]:
         starts, lengths = plan.requests(group)

@@ -141,6 +141,8 @@ def _sky_cards(keywords: Keywords, axes: Axes) -> dict[str, Any]:
     if not {"CDELT1", "CD1_1", "CD1_2", "PC1_1"} & cards.keys() or "CRVAL1" not in cards:
         raise ValueError("CRVAL or CDELT is missing")
     cards |= {key: numeric(keywords, key) for key in ("LONPOLE", "LATPOLE") if key in keywords}
+    if cards["CTYPE1"].endswith("-SIP"):
+        raise ValueError("SIP distortions are not supported")
     if len(cards["CTYPE1"].rstrip("-")) <= 4:
         _as_plate_carree(cards)
     if {cards["CTYPE1"][:3], cards["CTYPE2"][:3]} == {"RA-", "DEC"}:

@@ -37,6 +37,7 @@ _CONVENTIONS = {"radio": "VRAD", "optical": "VOPT", "relativistic": "VELO"}
 _SI_UNITS = {"FREQ": "Hz", "WAVE": "m", "AWAV": "m", "ENER": "J", "WAVN": "/m"}
 _SI_UNITS |= {"VRAD": "m/s", "VOPT": "m/s", "VELO": "m/s", "ZOPT": "", "BETA": ""}
 _UNIT_SPELLINGS = {unit.lower(): unit for unit in ("Hz", "kHz", "MHz", "GHz", "m/s", "km/s")}
+_NEARBY = 3000.0  # km/s: a band further than this from a line was not meant for it
 _SAME_LINE = 1e3  # Hz: published values of an OH line's frequency agree within this
 _NEAR_LINE = 0.9e6  # Hz: a rounded value, still nearer to its own line than to any other
 
@@ -97,14 +98,14 @@ def spectral_axis(
     velocity = SPEED_OF_LIGHT * (1 - frequency / rest)
     if kind is None:
         notes.append(_assume_radio(keywords[f"CTYPE{suffix}"], frequency / zero, path, where))
-    if np.abs(velocity).min() > 0.01 * SPEED_OF_LIGHT and tuned_to != line:
-        if not (settings.rest_frequency or settings.velocity_range):
-            hint = f" (the header has {stated / 1e6:.10g})" if stated else ""
-            raise InputError(
-                f"{path}: covers {frequency.min() / 1e6:.7g} to {frequency.max() / 1e6:.7g} MHz, "
-                f"far from the {line} MHz line. Check the file, or to treat another transition as "
-                f"this line set `rest_frequency` in {where}, in MHz{hint}."
-            )
+    far = np.abs(velocity).min() > _NEARBY and tuned_to != line
+    if far and not (settings.rest_frequency or settings.velocity_range):
+        hint = f" (the header has {stated / 1e6:.10g})" if stated else ""
+        raise InputError(
+            f"{path}: covers {frequency.min() / 1e6:.7g} to {frequency.max() / 1e6:.7g} MHz, "
+            f"far from the {line} MHz line. Check the file, or to treat another transition as "
+            f"this line set `rest_frequency` in {where}, in MHz{hint}."
+        )
     corrected = settings.lsrk_correction is not None
     return SpectralAxis(
         velocity=velocity,
@@ -150,7 +151,7 @@ def _frame(keywords: Keywords, axis: int) -> str | None:
 
 
 def _kind(keywords: Keywords, suffix: str, settings: LineInput) -> tuple[str | None, str]:
-    """The standard name of the axis, None for a velocity of no stated convention, and its ending."""
+    """The axis's standard name (None for a velocity of no stated convention), and its ending."""
     ctype = keywords[f"CTYPE{suffix}"].upper()
     kind = ctype[:4]
     algorithm = ctype[4:] if re.fullmatch(r"-([FWVA]2[FWVA]|LOG|TAB|GR[AI])", ctype[4:]) else ""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ohsurvey._errors import InputError
 from ohsurvey._io.columns import Columns, columns_of, only_once, plain_name
-from ohsurvey._io.delimited import NoHeaderError
+from ohsurvey._io.delimited import REMARKS, NoHeaderError
 from ohsurvey._io.formats import read_columns
 from ohsurvey._model.lines import SPEED_OF_LIGHT
 from ohsurvey._settings.inputs import SPECTRUM_COLUMN, TableSettings
@@ -22,6 +22,7 @@ MAX_CHANNELS = 200_000
 
 _DEPTHS = ("tau", "absorption", "transmission")
 _QUANTITIES = (*_DEPTHS, "texp", "tb")
+_NOT_DATA = ("", "unnamed:_0", "index", "channel", *REMARKS)
 _EXPECTED = (
     "Name the columns like velocity and tau_1667, or map them under [table.columns] in a "
     "--config file."
@@ -103,7 +104,7 @@ class _Reader:
                 raise self._error(f"two columns hold {ours}. Remove one.")
             if SPECTRUM_COLUMN.fullmatch(ours):
                 names[ours] = name
-            elif not self.settings.columns and not re.fullmatch(r"(unnamed:_\d+)?", name):
+            elif not self.settings.columns and name not in _NOT_DATA:
                 raise self._unknown(column.title, ours)
         for name in names.values():
             only_once(self.columns, name)

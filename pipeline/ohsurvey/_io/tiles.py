@@ -144,15 +144,20 @@ def source_points(survey: Survey, sources: Sources) -> Points:
 
 def source_tiles(survey: Survey, points: Points, tile_bytes: float) -> tuple[Tile, ...]:
     """Tiles of sources that neighbour each other in the file."""
-    held, reads = 0, 0
+    held, reads = 0, np.zeros(len(points))
+    pixels_on = np.diff(points.y * survey.sky.nx + points.x, prepend=-np.inf)
     for cube, aperture in zip(survey.cubes, survey.apertures, strict=True):
         typical = aperture.footprint(cube, cube.sky.nx // 2, cube.sky.ny // 2)
         # Overlapping footprints are read once and then copied, so each is held twice.
         held = max(held, 2 * 4 * len(typical.x) * len(cube.channels))
-        apart = cube.raster.strides[1] * cube.raster.itemsize > cube.gap
-        reads += len(cube.channels) * (len(set(typical.y)) if apart else 1)
-    size = min(_MOST_SOURCES, tile_bytes // (held + survey.sightline_bytes), _MOST_READS // reads)
-    groups = np.array_split(np.arange(len(points)), -(-len(points) // max(int(size), 1)))
+        gap = cube.gap / cube.raster.itemsize
+        rows = len(set(typical.y)) if cube.sky.nx > gap else 1
+        # A source close behind another in the file shares its reads.
+        reads += len(cube.channels) * rows * (pixels_on > gap)
+    memory = (held + survey.sightline_bytes) / tile_bytes
+    share = np.maximum(reads / _MOST_READS, max(memory, 1 / _MOST_SOURCES))
+    numbers = np.floor(np.cumsum(share) - share)
+    groups = np.split(np.arange(len(points)), np.flatnonzero(np.diff(numbers)) + 1)
     return tuple(Tile(index, survey, points.take(group)) for index, group in enumerate(groups))
 
 

@@ -63,6 +63,9 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _code_page(data: bytes) -> str:
+    salvaged = data.decode("utf-8", errors="replace")
+    if 3 * salvaged.count("\ufffd") < len(re.findall("[^\x00-\x7f]", salvaged)):
+        return "utf-8"  # with a stray byte or two
     # Western text has its accents one or two at a time; other scripts come in whole words.
     if not re.search(rb"[\x80-\xff]{3}", data):
         return "cp1252"

@@ -52,7 +52,7 @@ def _known_encoding(name: str) -> str:
 
 
 def _round_beam(given: Any) -> Any:
-    if isinstance(given, int | float):
+    if isinstance(given, int | float | str):
         return (given, given, 0.0)
     return (*given, 0.0) if isinstance(given, list | tuple) and len(given) == 2 else given
 
@@ -84,7 +84,7 @@ class LineInput(Section):
     """Frequency at which the cube's velocity axis is zero, MHz. Replaces RESTFRQ."""
     frame: Literal["lsrk", "lsrd", "barycentric", "topocentric"] | None = None
     """Frame of the spectral axis. Replaces SPECSYS."""
-    lsrk_correction: float | None = Field(None, gt=-1000, lt=1000)
+    lsrk_correction: float | None = Field(default=None, gt=-1000, lt=1000)
     """Velocity, km/s, to add to the axis to reach LSRK, whatever its frame."""
     convention: Literal["radio", "optical", "relativistic"] | None = None
     """Doppler convention of a velocity axis. Replaces what CTYPE and VELREF say."""
@@ -102,7 +102,7 @@ class LineInput(Section):
     """Beam of the continuum image, written like `beam`."""
     continuum_sources: Literal["compact", "extended"] | None = None
     """Scale a continuum image of another beam for such sources, instead of smoothing it."""
-    background: float = Field(2.73, ge=0)
+    background: float = Field(default=2.73, ge=0)
     """On-off: background, K, that the measured continuum lacks. Use 0 if it includes the CMB."""
     zero_is_blank: bool = True
     """Mask values of exactly zero, which is how many imagers store a blank."""
@@ -135,7 +135,7 @@ class Sightlines(Section):
     min_continuum_snr: PositiveFloat | None = None
     """Take every pixel whose continuum is this many times the noise in one channel."""
     region: Region = Region()
-    step: int = Field(1, ge=1)
+    step: int = Field(default=1, ge=1)
     """Without a source list, take every so many pixels along each axis."""
     aperture: Literal["pixel", "weighted"] = "pixel"
     """A source's nearest pixel, or the continuum-weighted average of its pixels."""
@@ -180,9 +180,9 @@ class Sightlines(Section):
 class Reading(Section):
     """How the cubes are read."""
 
-    tile_megabytes: float = Field(256, gt=0, le=16_384)
+    tile_megabytes: float = Field(default=256, gt=0, le=16_384)
     """Spectra that a worker extracts at a time. Larger tiles mean longer reads and more memory."""
-    gap_kilobytes: int = Field(64, ge=0, le=4096)
+    gap_kilobytes: int = Field(default=64, ge=0, le=4096)
     """Pixels closer than this in the file are fetched in one read."""
 
 

@@ -37,7 +37,7 @@ class FitConfig(FitSettings):
 class RunConfig(FitConfig):
     """The settings of `ohsurvey run`."""
 
-    output: Location = Field(Path("run"), validate_default=True)
+    output: Location = Field(default=Path("run"), validate_default=True)
     """Folder of the run. Like every path, it is relative to the configuration file."""
     lines: dict[int, LineInput]
     """One table for each line observed: `[lines.1667]`."""
