@@ -9,10 +9,12 @@ from astropy.io.votable.ucd import check_ucd
 from astropy.table import Table
 
 from ohsurvey._cli.main import main
+from ohsurvey._flags import Flag
 from ohsurvey._io.schema import TABLES
 from ohsurvey._model.lines import on_off_columns
 from ohsurvey._report.derived import DERIVED, column_per_kelvin, satellite_pattern
 from ohsurvey._report.export import export, export_table
+from ohsurvey._results import Estimate
 from support.results import (
     AWKWARD_NAMES,
     cloud,
@@ -31,7 +33,10 @@ def catalogue(tmp_path_factory):
         make_record(3 * key + 1, name, [cloud(key - 4)], ra=10.0 + key, dec=-1 / 3)
         for key, name in enumerate(NAMES)
     ]
-    records += [unfitted_record(0), make_record(99, None, [on_off_cloud()], model="on_off")]
+    on_off = make_record(99, None, [on_off_cloud()], model="on_off")
+    unbounded = {"tex_1612": Estimate(40, 9, np.inf), "tex_1720": Estimate(-40, -np.inf, -9)}
+    on_off.fit.components[0].estimates.update(unbounded)
+    records += [unfitted_record(0), on_off]
     return write_catalogue(tmp_path_factory.mktemp("export") / "c.h5", records)
 
 
@@ -137,6 +142,14 @@ def test_intervals_keep_the_correlation_between_peak_and_width(tmp_path):
     draws = {"velocity": 0 * fwhm, "fwhm": fwhm, "tau_1667": 0.1 / fwhm}
     row = derived_row(tmp_path, with_component(make_record(0, None, [cloud()]), draws=draws))
     assert [row["int_tau_1667_lo"], row["int_tau_1667_hi"]] == pytest.approx([0.10645] * 2, 1e-4)
+
+
+def test_an_ambiguous_component_is_integrated_as_the_catalogue_describes_it(tmp_path):
+    record = make_record(0, None, [cloud()], flags=Flag.AMBIGUOUS)
+    record.fit.components[0].estimates["fwhm"] = Estimate(3.0, 1.4, 3.0)
+    row = derived_row(tmp_path, record)
+    assert row["int_tau_1667"] == pytest.approx(1.0645 * 3 * row["tau_1667"], rel=1e-4)
+    assert row["int_tau_1667_lo"] < 0.15 < row["int_tau_1667"] == row["int_tau_1667_hi"]
 
 
 def test_nothing_is_derived_from_a_line_that_was_not_measured(tmp_path):

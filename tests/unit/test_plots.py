@@ -169,6 +169,7 @@ def test_a_bad_request_names_the_remedy(path, tmp_path, monkeypatch, capsys, opt
     [
         (Estimate(7.6712, 7.6592, 7.6836), "7.671 ± 0.012"),
         (Estimate(8.4, 8.0, 9.9), "8.40 +1.50 -0.40"),
+        (Estimate(3.2, 2.9, 403.2), "3.2 +400.0 -0.3"),
         (Estimate(1234.4, 1000, 1460), "1234 ± 230"),
         (Estimate(2.0, 1.0, np.inf), "2 +inf -1"),
         (Estimate(np.nan, np.nan, np.nan), "-"),

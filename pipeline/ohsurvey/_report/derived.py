@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ohsurvey._flags import Flag
 from ohsurvey._io.catalogue import Catalogue
 from ohsurvey._io.schema import TAU_UCD, TEXT, Column, per_line, with_interval
 from ohsurvey._model.lines import GAUSSIAN_AREA, LEVEL_WEIGHT, LINE_TEMPERATURE, OPACITY, SUM_RULE
@@ -18,6 +19,7 @@ SATELLITES = (1612, 1720)
 SURE = 0.975  # the share of draws that settles a line's sign
 COMPONENTS_AT_ONCE = 1000
 
+_NEEDED = ("fwhm", *(f"{kind}_{line}" for kind in ("tau", "tb") for line in LINES))
 _ESTIMATES = (
     *per_line("int_tau_LINE", "Integrated optical depth at LINE MHz", TAU_UCD, "km / s"),
     *per_line("int_tb_LINE", "Integrated brightness at LINE MHz", "spect.line.intensity", "K km/s"),
@@ -81,20 +83,20 @@ def derive(draws: Mapping[str, Array]) -> dict[str, Array]:
 
 def derived_columns(catalogue: Catalogue) -> dict[str, NDArray[Any]]:
     """The values of the DERIVED columns, for each row of `components`."""
-    needed = ["fwhm", *(f"{kind}_{line}" for kind in ("tau", "tb") for line in LINES)]
-    medians = catalogue.array("components", needed)
+    medians = catalogue.array("components", [*_NEEDED, "flags"])
     columns = {c.name: np.full(len(medians), np.nan) for c in DERIVED if c is not _PATTERN}
     stream = enumerate(catalogue.draws())
     while batch := list(islice(stream, COMPONENTS_AT_ONCE)):
-        alike = defaultdict(dict)  # type: ignore[var-annotated]
+        alike: dict[tuple[tuple[str, ...], int], dict[int, Any]] = defaultdict(dict)
         for row, draws in batch:
             # What only the prior constrains has no median, and nothing is derived from it.
-            names = tuple(n for n in needed if n in draws and np.isfinite(medians[n][row]))
+            names = tuple(n for n in _NEEDED if n in draws and np.isfinite(medians[n][row]))
             if "fwhm" in names:
                 alike[names, len(draws["fwhm"])][row] = [draws[name] for name in names]
         for (names, _), group in alike.items():
             stacked = np.array(list(group.values()), dtype=float).swapaxes(0, 1)
             _summarise(dict(zip(names, stacked, strict=True)), list(group), columns)
+    _follow_chosen_decomposition(medians, columns)
     return columns | {_PATTERN.name: satellite_pattern(*(columns[c.name] for c in _CHANCES))}
 
 
@@ -106,6 +108,17 @@ def _summarise(draws: dict[str, Array], rows: list[int], columns: dict[str, Arra
     for line in SATELLITES:
         if f"tau_{line}" in draws:
             columns[f"p_inverted_{line}"][rows] = (draws[f"tau_{line}"] < 0).mean(axis=-1)
+
+
+def _follow_chosen_decomposition(medians: NDArray[Any], columns: dict[str, Array]) -> None:
+    """Where the draws mix several decompositions, describe the one that the catalogue does."""
+    rows = np.flatnonzero(medians["flags"] & int(Flag.AMBIGUOUS))
+    for row in rows:
+        known = {n: medians[n][row : row + 1] for n in _NEEDED if np.isfinite(medians[n][row])}
+        for name, (value,) in derive(known).items():
+            columns[name][row] = value
+            columns[f"{name}_lo"][row] = min(value, columns[f"{name}_lo"][row])
+            columns[f"{name}_hi"][row] = max(value, columns[f"{name}_hi"][row])
 
 
 def satellite_pattern(p_1612: Array, p_1720: Array) -> NDArray[np.bytes_]:

@@ -92,6 +92,7 @@ def plot_fit(record: Record, settings: Mapping[str, Any], velocity: Range | None
             lowest.tick_params(labelbottom=True)
             if spectrum.line == lines[-1]:
                 lowest.set_xlabel(VELOCITY_LABEL)
+    _align_labels(figure, width)
     if zoomed and fit:
         box = (LEFT, top + 0.38, PAGE_WIDTH - LEFT - RIGHT, OVERVIEW - 0.32)
         _draw_overview(_add_axes(figure, box, band, "overview"), spectra, fit, view)
@@ -130,8 +131,16 @@ def _add_axes(figure: Figure, inches: tuple[float, ...], view: Range, label: str
     box = np.array(inches) / np.tile(figure.get_size_inches(), 2)
     axes = frame(figure.add_axes(tuple(box), label=label, xlim=view))
     axes.tick_params(labelbottom=False)
-    axes.yaxis.set_label_coords(-(LEFT - 0.16) / inches[2], 0.5)
     return axes
+
+
+def _align_labels(figure: Figure, width: float) -> None:
+    """Put each column's labels in one line, just clear of its longest tick label."""
+    for left in {axes.bbox.x0 for axes in figure.axes}:
+        column = [axes for axes in figure.axes if axes.bbox.x0 == left]
+        letters = max(len(tick.get_text()) for axes in column for tick in axes.get_yticklabels())
+        for axes in column:
+            axes.yaxis.set_label_coords(-min(0.12 + 0.06 * letters, LEFT - 0.14) / width, 0.5)
 
 
 def _steps(axes: Axes, velocity: Array, value: Array, **options: Any) -> None:
@@ -165,6 +174,8 @@ def _draw_model(axes: Axes, model: curves.Curves) -> None:
     if not model.components:
         axes.plot(v, model.baseline, color=RED, lw=1, label="Baseline")
         return
+    if model.baseline.any():
+        axes.plot(v, model.baseline, color=INK, lw=0.5, ls="-.", label="Baseline")
     axes.plot(v, model.model, color=RED, lw=1, label="Model", zorder=4)
     axes.fill_between(v, *model.band, color=RED, alpha=0.28, lw=0, label="95% band", zorder=3)
     for number, curve in enumerate(model.components if len(model.components) > 1 else ()):
@@ -271,7 +282,7 @@ def _add_heading(figure: Figure, record: Record) -> None:
         bbox_to_anchor=(0.5, 1 - 0.2 / height),
         ncols=len(entries),
         fontsize=7,
-        handlelength=1.5,
+        handlelength=1.5 if len(entries) < 9 else 1.1,
         handletextpad=0.5,
-        columnspacing=1.2,
+        columnspacing=1.2 if len(entries) < 9 else 0.6,
     )

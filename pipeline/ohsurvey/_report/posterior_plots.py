@@ -1,11 +1,13 @@
 """The evidence ladder and the corner plot of one sightline."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from ohsurvey._errors import InputError
 from ohsurvey._io.records import Record
@@ -50,8 +52,10 @@ def plot_ladder(record: Record, settings: Mapping[str, Any]) -> Figure:
         if number % columns == 0:
             axes.set_ylabel(r"ln($Z_N$ / $Z_\mathrm{accepted}$)")
     figure.suptitle(f"{plain(record.sightline.name, 12 + 16 * columns)}: evidence ladder")
+    figure.axes[0].plot([], [], " ", marker=r"$\%$", color=INK, mew=0, label="Probability")
     entries = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*entries, loc="outside lower center", ncols=2, fontsize=7)
+    spacing = {"handlelength": 1.2, "handletextpad": 0.4, "columnspacing": 1.0}
+    figure.legend(*entries, loc="outside lower center", ncols=3, fontsize=6.5, **spacing)
     return figure
 
 
@@ -61,7 +65,7 @@ def _draw_ladder(axes: Axes, segment: SegmentFit, bayes_factor: float) -> None:
     gain = np.array([rung.ln_evidence - accepted.ln_evidence for rung in segment.rungs])
     error = [rung.ln_evidence_err for rung in segment.rungs]
     needed = np.log(bayes_factor)
-    label = f"Within a Bayes factor of {bayes_factor:g}"
+    label = f"Bayes factor under {bayes_factor:g}"
     axes.axhspan(-needed, needed, color="#dfe8f0", lw=0, label=label)
     axes.errorbar(count, gain, error, fmt="o-", color=BLUE, ms=3.5, lw=0.8)
     axes.plot(accepted.n_components, 0, "o", color=RED, ms=7, zorder=4, label="Accepted")
@@ -99,16 +103,12 @@ def plot_corner(record: Record, components: Sequence[int] | None = None) -> Figu
         fig=figure,
         range=[_extent(values) for values in draws],
         bins=16,
-        smooth=1.0,
-        levels=(0.68, 0.95),
         quantiles=(0.16, 0.5, 0.84),
         color=BLUE,
         plot_density=False,
-        no_fill_contours=True,
-        max_n_ticks=3,
+        plot_contours=False,
         quiet=True,
         data_kwargs={"alpha": 0.6, "ms": 1.8, "color": GREY},
-        contour_kwargs={"linewidths": 0.9},
         hist_kwargs={"color": INK, "lw": 0.8},
     )
     margin = 0.95 / side
@@ -119,12 +119,38 @@ def plot_corner(record: Record, components: Sequence[int] | None = None) -> Figu
         grid[index, 0].set_ylabel(label if index else "", size=7)
         for line in grid[index, index].lines:
             line.set_linewidth(0.7)
+        ticks = _inner_ticks(*_extent(draws[index]))
+        for other in range(index, len(draws)):
+            grid[other, index].xaxis.set_major_locator(FixedLocator(ticks))
+        for other in range(index):
+            grid[index, other].yaxis.set_major_locator(FixedLocator(ticks))
+            _draw_contours(grid[index, other], draws[other], draws[index])
     for axes in figure.axes:
         axes.tick_params(labelsize=7, width=0.6)
     figure.align_labels()
     which = f"component{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers))}"
     figure.suptitle(f"{plain(record.sightline.name, 36)}: {which}", y=1 - 0.1 / side)
     return figure
+
+
+def _inner_ticks(lo: float, hi: float) -> list[float]:
+    """Ticks that keep clear of the ends, where they would meet the next panel's."""
+    lo, hi = lo + 0.1 * (hi - lo), hi - 0.1 * (hi - lo)
+    return [
+        t for t in MaxNLocator(3, steps=[1, 2, 2.5, 5, 10]).tick_values(lo, hi) if lo <= t <= hi
+    ]
+
+
+def _draw_contours(axes: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    """Contours that hold 68% and 95% of the draws. corner's own swell when draws are few."""
+    from scipy.stats import gaussian_kde
+
+    with suppress(np.linalg.LinAlgError):  # draws along a line have no contours
+        density = gaussian_kde([x, y])
+        grid = np.array(np.meshgrid(np.linspace(*_extent(x), 60), np.linspace(*_extent(y), 60)))
+        levels = np.unique(np.percentile(density([x, y]), [5, 32]))
+        height = density(grid.reshape(2, -1)).reshape(grid.shape[1:])
+        axes.contour(*grid, height, levels, colors=BLUE, linewidths=0.9)
 
 
 def _chosen(name: str, found: list[Component], numbers: Sequence[int] | None) -> list[int]:

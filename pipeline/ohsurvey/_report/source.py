@@ -19,7 +19,7 @@ def open_results(path: Path) -> Iterator[Catalogue]:
     if not path.is_dir():
         yield Catalogue(path)
     elif _is_merged(folder):
-        yield Catalogue(path / folder.catalogue_path.name)
+        yield Catalogue(path / folder.catalogue_path.name, label=path)
     else:
         manifest = folder.manifest()
         with TemporaryDirectory(prefix="ohsurvey-") as scratch:

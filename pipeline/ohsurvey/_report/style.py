@@ -28,7 +28,6 @@ _STYLE: Any = {
     "figure.labelsize": 8,
     "axes.linewidth": 0.6,
     "axes.formatter.useoffset": False,
-    "axes.formatter.use_mathtext": True,
     "legend.frameon": False,
     "text.usetex": False,
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
