@@ -48,13 +48,13 @@ def plot_ladder(record: Record, settings: Mapping[str, Any]) -> Figure:
         axes = frame(figure.add_subplot(rows, columns, number + 1))
         _draw_ladder(axes, segment, bayes_factor)
         span = f"{segment.v_min:.1f} to {segment.v_max:.1f}".replace("-", "−")
-        axes.set_title(f"Segment {number}: {span} km s$^{{-1}}$")
+        axes.set_title(f"Segment {number}: {span} km s$^{{-1}}$", size=7)
         if number % columns == 0:
             axes.set_ylabel(r"ln($Z_N$ / $Z_\mathrm{accepted}$)")
     figure.suptitle(f"{plain(record.sightline.name, 12 + 16 * columns)}: evidence ladder")
     figure.axes[0].plot([], [], " ", marker=r"$\%$", color=INK, mew=0, label="Probability")
     entries = figure.axes[0].get_legend_handles_labels()
-    spacing = {"handlelength": 1.2, "handletextpad": 0.4, "columnspacing": 1.0}
+    spacing: Any = {"handlelength": 1.2, "handletextpad": 0.4, "columnspacing": 1.0}
     figure.legend(*entries, loc="outside lower center", ncols=3, fontsize=6.5, **spacing)
     return figure
 
