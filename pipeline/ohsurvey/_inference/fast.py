@@ -14,7 +14,7 @@ LEARNING_ROUNDS = 3
 POOR_EFFICIENCY = 0.04  # effective draws per draw, below which chains take over
 N_CHAINS = 12
 FIRST_SWEEPS = 40
-MAX_SWEEPS = 320
+MAX_SWEEPS = 160
 STEPS_PER_SWEEP = 5
 JUMPS_PER_SWEEP = 6
 

@@ -92,7 +92,7 @@ def _fit(
     climbed = []
     for number, (limits, problem) in enumerate(_problems(workshop, prepared)):
         rng = np.random.default_rng([settings.seed, int.from_bytes(name[:8]), number])
-        ladder = Ladder(Search(problem), settings, rng)
+        ladder = Ladder(Search(problem, settings.priors.cancelling), settings, rng)
         inside = (sketched[:, 0] >= problem.data.v_min) & (sketched[:, 0] <= problem.data.v_max)
         climb(ladder, sketched[inside].ravel())
         count = ladder.accepted

@@ -14,11 +14,11 @@ from ohsurvey._results import Rung
 from ohsurvey._settings.fit import FitSettings
 
 POSTERIOR_ESS = 400.0
-POOR_ESS = 60.0
+POOR_ESS = 40.0
 N_PARENTS = 1000
 FULL_ERROR = 0.08  # of every rung, without `early_stop`
 ROUGH_ERROR = 0.35  # of a rung far from any decision
-FINEST_ERROR = 0.03
+FINEST_ERROR = 0.05
 SAFE_MARGIN = 4.0  # errors between a Bayes factor and the threshold that settle a decision
 
 
@@ -133,9 +133,12 @@ class Ladder:
             return False
         if not (self.options.early_stop and failures):
             return True
-        # Faint clouds that fail one by one can pass together, but then each raises the evidence.
-        last, before = self.result(top), self.result(top - 1)
-        return last.ln_evidence + last.error > before.ln_evidence
+        # Faint clouds that fail one by one can pass together. But the best comes first, so no
+        # further rung adds more to the evidence than the last one did.
+        margin, error = self._contest((top - 1, top))
+        step = margin + self.threshold + 2 * error
+        left = min(self.options.extra_rungs + 1 - failures, self.options.max_components - top)
+        return self._contest((self.accepted, top))[0] + left * step > 0
 
     def _add_rung(self) -> bool:
         count = len(self.samplers) + 1
@@ -144,8 +147,12 @@ class Ladder:
             return False
         parents = None
         if wants_births(modes, self.result(count - 1).ln_evidence):
-            # The rung below is usually the one accepted, whose posterior is needed anyway.
-            self._refine(count - 1, np.inf, POSTERIOR_ESS if count - 1 == self.accepted else 0)
+            # If the rung below is likely to stay accepted, its posterior is needed anyway.
+            if (
+                count - 1 == self.accepted
+                and modes[0].ln_mass < self.search.modes(count - 1)[0].ln_mass + 4
+            ):
+                self._refine(count - 1, np.inf, POSTERIOR_ESS)
             parents = self._parents(count - 1)
         self.samplers[count] = self.engine(self.search.problem, modes, parents, self.rng)
         if self.thorough:
@@ -166,7 +173,7 @@ class Ladder:
         for step in range(max_steps):
             result = self.result(count)
             # A chain's draws cost more, and its few are evenly weighted.
-            enough = result.ess >= (ess / 2 if result.method == "bridge" else ess)
+            enough = result.ess >= (ess / 4 if result.method == "bridge" else ess)
             if (result.own_error <= error and enough) or self.samplers[count].exhausted:
                 return step > 0
             self.samplers[count].improve(error, ess)

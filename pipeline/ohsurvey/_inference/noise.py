@@ -34,11 +34,14 @@ class Noise:
         Channels per independent sample, 1 + 2 Σρ.
     memory
         The coefficient of the autoregression.
+    slack
+        A further error in each channel, for the departure of real profiles from Gaussians.
     """
 
     rms: Array
     length: float = 1.0
     memory: float = 0.0
+    slack: Array | float = 0.0
 
     @classmethod
     def from_correlation(cls, rms: Array, rho: Array) -> "Noise":
@@ -51,7 +54,8 @@ class Noise:
 
     def filter(self, usable: Flags) -> tuple[Array, Array]:
         """``weight`` and ``lag`` such that weight[i] x[i] − lag[i] x[i − 1] is white."""
-        weight = np.where(usable, 1 / (self.rms * (np.sqrt(self.length) * (1 - self.memory))), 0.0)
+        variance = self.rms**2 * self.length + self.slack**2
+        weight = usable / (np.sqrt(variance) * (1 - self.memory))
         lag = np.zeros(len(weight))
         if self.memory:
             follows = np.concatenate([[False], usable[:-1] & usable[1:]])

@@ -1,7 +1,7 @@
 """Check a sightline, and settle its noise, masks and baselines before any ladder is climbed."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from ohsurvey._sightline import Array, Sightline, Spectrum
 MIN_CHANNELS = 3
 MIN_CHANNELS_FOR_NOISE = 12
 MAX_PASSES = 4
+CROWD = 3
 SETTLED = 1.12  # the sketch stands if the noise moves by less than this factor
 
 
@@ -147,6 +148,7 @@ def prepare(workshop: Workshop) -> Prepared:
         traces = measure(raw, has_lines=True)
     if options.spikes and mask(cleaning.find_spikes(traces)):
         traces = measure(raw, has_lines=True)
+    exact = True
     for attempt in range(MAX_PASSES):
         rough = sketch(traces, workshop.whole)
         if not len(rough.mode.theta) and all(len(b.baseline) < 2 for b in rough.backdrops):
@@ -161,9 +163,42 @@ def prepare(workshop: Workshop) -> Prepared:
         if change == 1 and not masked:
             break
         if (change < SETTLED and not masked) or attempt == MAX_PASSES - 1:
-            return Prepared(better, rough, masks, exact=False)
+            traces, exact = better, False
+            break
         traces = better
-    return Prepared(traces, rough, masks, exact=True)
+    lenient = _allow_for_blends(traces, rough, settings.noise.blend_tolerance)
+    return Prepared(lenient or traces, rough, masks, exact and not lenient)
+
+
+def _allow_for_blends(traces: list[Trace], rough: Sketch, tolerance: float) -> list[Trace] | None:
+    """Traces with more noise under strong, crowded blends; None if there are no such blends.
+
+    Real profiles are Gaussian to a few per cent. Where several pile up, every such departure would
+    otherwise earn a component of its own. The variance at most doubles, and an rms that the
+    user gave is taken at its word.
+    """
+    centres, widths = rough.problem.shapes(rough.mode.theta)
+    if not tolerance or len(centres) < CROWD or all(t.spectrum.rms is not None for t in traces):
+        return None
+    touching = np.abs(centres - centres[:, None]) < (widths + widths[:, None]) / 2
+    crowded = (touching @ touching).sum(axis=1) >= CROWD
+    if not crowded.any():
+        return None
+    blend = rough.problem.spectra(rough.problem.split(rough.mode.theta)[crowded].ravel())
+    signal_to_noise = [
+        (trace.spectrum.velocity[span], np.abs(signal) / trace.noise.rms[span])
+        for trace, span, signal in zip(traces, rough.problem.spans, blend, strict=True)
+    ]
+    lenient = []
+    for trace in traces:
+        velocity, slack = trace.spectrum.velocity, 0.0
+        if trace.spectrum.rms is None:
+            strongest = np.max([np.interp(velocity, *own, 0, 0) for own in signal_to_noise], axis=0)
+            # The departures are smooth, so they do not average down over a line's channels.
+            channels = max(np.median(widths[crowded]) / trace.step, 1)
+            slack = trace.noise.rms * np.minimum(tolerance * np.sqrt(channels) * strongest, 1)
+        lenient.append(replace(trace, noise=replace(trace.noise, slack=slack)))
+    return lenient
 
 
 def _check_noise(spectrum: Spectrum, noise: Noise) -> None:

@@ -47,6 +47,12 @@ class Mode:
     height: float
     ln_posterior: float
     gain: float
+    handicap: float = 0.0  # ln odds by which the search disfavours it
+
+    @property
+    def merit(self) -> float:
+        """What the search ranks modes by."""
+        return self.ln_mass - self.handicap
 
     @cached_property
     def ln_mass(self) -> float:

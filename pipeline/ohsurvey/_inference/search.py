@@ -1,10 +1,11 @@
 """Find each rung's modes from those of its neighbours. Nothing here is random."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from ohsurvey._inference.problem import NULL, Mode, Problem
+from ohsurvey._inference.problem import MAX_CLIMB, NULL, Mode, Problem
 from ohsurvey._model.arrays import AMPLITUDES, CENTRE, LN_FWHM
 from ohsurvey._sightline import Array
 
@@ -12,6 +13,7 @@ MAX_MODES = 5
 DEPTH = 12.0  # modes with this much less ln mass than the best are dropped
 RIVAL_DEPTH = 6.0  # modes this near the best also seed the next rung
 BEAM = 2
+STRONG = 100.0  # (S/N)²
 PEAKS_TRIED = 4
 SCOUT_STEPS = 8
 SCOUT_DEPTH = 12.0  # a start still this far below the best after scouting is given up
@@ -20,8 +22,8 @@ SCOUT_DEPTH = 12.0  # a start still this far below the best after scouting is gi
 class Search:
     """The best modes known for each number of components, in order of mass."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, cancelling: float = 0.0) -> None:
+        self.problem, self._cancelling = problem, cancelling
         self._modes: dict[int, list[Mode]] = {0: [NULL]}
         self._grown: set[bytes] = set()
         self._pruned: set[bytes] = set()
@@ -58,7 +60,7 @@ class Search:
                 return
             if count > 0 and self._prune(count + 1):
                 count -= 1 if count > 1 else 0
-            elif self._modes[count + 1][0].ln_mass > self._modes[count][0].ln_mass - 1:
+            elif self._modes[count + 1][0].merit > self._modes[count][0].merit - 1:
                 count += 1
             else:
                 return
@@ -67,18 +69,18 @@ class Search:
         """Add a component to the best modes of a rung, in every likely way."""
         self._modes.setdefault(count + 1, [])
         for parent in self._modes[count][:BEAM]:
-            near = parent.ln_mass > self._modes[count][0].ln_mass - RIVAL_DEPTH
+            near = parent.merit > self._modes[count][0].merit - RIVAL_DEPTH
             if near and parent.theta.tobytes() not in self._grown:
                 self._grown.add(parent.theta.tobytes())
                 self._add(count + 1, [*self._additions(parent), *self._splits(parent)])
 
     def _prune(self, count: int) -> bool:
         """Drop each component of a rung's best mode; say whether the rung below got a new best."""
-        best, before = self._modes[count][0], self._modes[count - 1][0].ln_mass
+        best, before = self._modes[count][0], self._modes[count - 1][0].merit
         if best.theta.tobytes() not in self._pruned:
             self._pruned.add(best.theta.tobytes())
             self._add(count - 1, removals(self.problem, best.theta))
-        return self._modes[count - 1][0].ln_mass > before + 0.5
+        return self._modes[count - 1][0].merit > before + 0.5
 
     def _additions(self, parent: Mode) -> Iterator[Array]:
         peaks = self.problem.peaks(parent.theta)
@@ -105,20 +107,31 @@ class Search:
     def _add(self, count: int, starts: Iterable[Array]) -> None:
         """Climb a little from every start, and to the top from those that show promise."""
         known = self._modes.setdefault(count, [])
-        scouts = filter(None, (self.problem.climb(start, SCOUT_STEPS) for start in starts))
-        for scout in sorted(scouts, key=lambda mode: -mode.height):
-            best = max((mode.height for mode in known), default=scout.height)
-            if scout.height < best - SCOUT_DEPTH - 0.02 * abs(best - self._floor(count)):
+        scouts = [self._climb(start, SCOUT_STEPS) for start in starts]
+        for scout in sorted(filter(None, scouts), key=lambda mode: mode.handicap - mode.height):
+            best = max((mode.height - mode.handicap for mode in known), default=scout.height)
+            depth = SCOUT_DEPTH + 0.02 * abs(best - self._floor(count))
+            if known and scout.height - scout.handicap < best - depth:
                 break
             if any(self._same(scout, mode) and mode.height > scout.height - 0.1 for mode in known):
                 continue
-            found = self.problem.climb(scout.theta) or scout
+            found = self._climb(scout.theta, MAX_CLIMB) or scout
             twins = [mode for mode in known if self._same(found, mode)]
             if all(found.height > twin.height + 0.1 for twin in twins):
                 known[:] = [mode for mode in known if not any(mode is twin for twin in twins)]
                 known.append(found)
-        known.sort(key=lambda mode: -mode.ln_mass)
-        known[:] = [mode for mode in known[:MAX_MODES] if mode.ln_mass > known[0].ln_mass - DEPTH]
+        known.sort(key=lambda mode: -mode.merit)
+        known[:] = [
+            mode
+            for mode in known
+            if mode.merit > known[0].merit - DEPTH and mode.handicap <= known[0].handicap
+        ][:MAX_MODES]
+
+    def _climb(self, start: Array, max_steps: int) -> Mode | None:
+        mode = self.problem.climb(start, max_steps)
+        if mode and self._cancelling and _cancels(self.problem, mode.theta):
+            return replace(mode, handicap=self._cancelling)
+        return mode
 
     def _floor(self, count: int) -> float:
         below = self._modes.get(count - 1)
@@ -131,6 +144,22 @@ class Search:
         order[np.argsort(theirs[:, CENTRE])] = np.argsort(ours[:, CENTRE])
         offset = (ours[order].ravel() - other.theta) @ other.factor
         return bool(offset @ offset < 2)
+
+
+def _cancels(problem: Problem, theta: Array) -> bool:
+    """Whether one strong component lies within another of the opposite sign in the main lines.
+
+    Such a pair can mimic any small departure from a Gaussian, and is rarely two clouds.
+    """
+    if len(theta) < 2 * problem.size:
+        return False
+    signs = problem.prior.main_line_signs(problem.split(theta))
+    if signs.min() >= 0 or signs.max() <= 0:
+        return False
+    signs *= problem.strengths(theta) > STRONG
+    centres, widths = problem.shapes(theta)
+    within = np.abs(centres - centres[:, None]) < widths / 2
+    return bool((within & (signs * signs[:, None] < 0)).any())
 
 
 def removals(problem: Problem, theta: Array) -> list[Array]:

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ohsurvey._inference.sketch import Sketch
+from ohsurvey._inference.sketch import HINT, Sketch
 from ohsurvey._inference.traces import Trace
 from ohsurvey._model.lines import FWHM_PER_SIGMA
 from ohsurvey._settings.fit import Cutting
@@ -17,7 +17,6 @@ Range = tuple[float, float]
 
 WING_SNR = 0.05  # a feature ends where what is left of it amounts to this S/N
 MARGIN = 0.5  # FWHM added on each side, since the sketch is rough
-HINT = 0.65  # of the sketch's threshold: a residual peak this strong may be a line
 
 
 def between_cuts(traces: Sequence[Trace], cuts: Sequence[float]) -> list[Range]:

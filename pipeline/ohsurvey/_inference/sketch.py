@@ -21,6 +21,9 @@ JOINT_TERM_COST = 2.5
 LONE_TERM_COST = 6.0
 CURVATURE_COST = 4.0
 BROADEST = 1 / 3  # of the band: anything broader cannot be told from a curved baseline
+HINT = 0.6  # of the threshold: a residual peak this strong may yet prove to be a line
+RIPPLE = 1 / 20  # of the band, and
+SHALLOW = 0.8  # of the rms: a feature broader and fainter than these might be a ripple
 
 Builder = Callable[[Sequence[Trace], Sequence[Backdrop]], Problem]
 
@@ -39,18 +42,41 @@ def sketch(traces: Sequence[Trace], build: Builder) -> Sketch:
     """Add features, or baseline terms, for as long as either lowers χ² by more than it costs."""
     flat = np.array([len(trace.polynomials[:1]) for trace in traces])
     artist = _Artist(traces, build)
+    longest = np.array([len(trace.polynomials) for trace in traces])
     best, terms = artist.draw(flat, NULL.theta, bend=True)
-    if np.array_equal(terms, flat):
-        return best
-    # A baseline that bent before the lines were all found may owe its shape to them.
-    best, terms = artist.relax(best, terms, flat)
-    budget = artist.cost(best, terms)
-    rival = artist.draw(flat, NULL.theta, bend=False, allowance=artist.price(best, terms))[0]
-    if artist.cost(rival, flat) < budget or np.array_equal(terms, flat):
-        return min(rival, best, key=lambda s: artist.cost(s, terms if s is best else flat))
+    if not np.array_equal(terms, flat):
+        best, terms = _reconsider(artist, best, terms, flat)
     # Where a baseline is seen to bend, the next term is likely there too, though not significant.
-    spare = np.minimum(terms + (terms > flat), [len(trace.polynomials) for trace in traces])
-    return artist.refit(spare, best.mode.theta, [backdrop.model for backdrop in best.backdrops])
+    # A broad feature below the noise is how a ripple looks, so it must outlast every term.
+    wanted = longest if _has_shallow_feature(best, traces) else terms + (terms > flat)
+    wanted = np.minimum(wanted, longest)
+    if np.array_equal(wanted, terms):
+        return best
+    return artist.refit(wanted, best.mode.theta, [backdrop.model for backdrop in best.backdrops])
+
+
+def _has_shallow_feature(rough: Sketch, traces: Sequence[Trace]) -> bool:
+    problem, theta = rough.problem, rough.mode.theta
+    limit = RIPPLE * (problem.data.v_max - problem.data.v_min)
+    if any(
+        peak.fwhm > limit and peak.score > HINT * rough.threshold for peak in problem.peaks(theta)
+    ):
+        return True
+    broad = problem.shapes(theta)[1] > limit
+    return any(
+        all(
+            np.abs(model).max(initial=0.0) < SHALLOW * trace.rms
+            for model, trace in zip(problem.spectra(component), traces, strict=True)
+        )
+        for component in problem.split(theta)[broad]
+    )
+
+
+def _reconsider(artist: "_Artist", best: Sketch, terms: Array, flat: Array) -> tuple[Sketch, Array]:
+    """A baseline that bent before the lines were all found may owe its shape to them."""
+    best, terms = artist.relax(best, terms, flat)
+    rival = artist.draw(flat, NULL.theta, bend=False, allowance=artist.price(best, terms))[0]
+    return (rival, flat) if artist.cost(rival, flat) < artist.cost(best, terms) else (best, terms)
 
 
 class _Artist:

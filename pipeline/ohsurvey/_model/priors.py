@@ -20,7 +20,7 @@ MAX_SCALES = 16
 # independent patterns (overall depth, main-line ratio, conjugate satellites, each satellite).
 THERMAL = np.array([1, 5, 9, 1]) / 9
 PATTERNS = np.array(
-    [0.5 * THERMAL, [0, 0.22, 0, 0], [0.3, 0, 0, -0.3], [0.15, 0, 0, 0], [0, 0, 0, 0.15]]
+    [0.5 * THERMAL, [0, 0.3, 0, 0], [0.45, 0, 0, -0.45], [0.25, 0, 0, 0], [0, 0, 0, 0.25]]
 )
 ANOMALOUS_SPREAD = 0.8
 ABSORBING_SHARE = 0.3  # of ordinary clouds seen in brightness
@@ -54,6 +54,13 @@ class ComponentPrior:
     def columns(self, natural: Array) -> dict[str, Array]:
         """Catalogue columns of natural parameters."""
         return natural_columns(self.model, self.mixing, self.lines, natural)
+
+    def main_line_signs(self, sampled: Array) -> Array:
+        """The sign of each component's two main lines together, or 0 if neither was observed."""
+        observed = [float(line in self.lines) for line in (1665, 1667)]
+        if self.model == "on_off":
+            return np.sign(sampled[:, -2:] @ observed)
+        return np.sign(sampled[:, AMPLITUDES:] @ (observed @ self.mixing[1:3, : len(self.free)]))
 
     def quantiles(self, natural: Array) -> Array:
         """Where each parameter after the centre lies in its marginal prior, from 0 to 1."""

@@ -34,8 +34,10 @@ class Priors(Section):
     """Smallest and largest scale of a `"scaled"` peak τ."""
     tb_range: tuple[PositiveFloat, PositiveFloat] = (0.02, 20.0)
     """Smallest and largest scale of a peak brightness, in K."""
-    anomalous: float = Field(0.15, gt=0, lt=1)
+    anomalous: float = Field(0.1, gt=0, lt=1)
     """Share of `"scaled"` clouds whose lines may take any sign and ratio."""
+    cancelling: float = Field(25.0, ge=0)
+    """ln odds against a fit in which strong absorption and emission cancel in the main lines."""
 
     @field_validator("tau_range", "tb_range")
     @classmethod
@@ -89,6 +91,8 @@ class Noise(Section):
     """Let an estimated rms change along the band."""
     correlation: Literal["auto", "none", "hanning"] = "auto"
     """Correlation between channels: measured, absent, or that of Hanning smoothing."""
+    blend_tolerance: float = Field(0.02, ge=0, le=1)
+    """Share of its depth by which a blend of three or more may depart from Gaussians."""
 
 
 class Baseline(Section):
