@@ -8,6 +8,7 @@ from pathlib import Path
 from ohsurvey._io.describe import describe
 from ohsurvey._io.field import open_field
 from ohsurvey._settings.load import load_config
+from ohsurvey._survey.backlog import Backlog
 from ohsurvey._survey.folder import RunFolder
 from ohsurvey._survey.forecast import forecast, peak_memory
 from ohsurvey._survey.ledger import Ledger
@@ -45,11 +46,17 @@ def work(config):
 def batch(config):
     """The time of a default batch of empty sightlines, which is the quickest kind."""
     run = Run(config, WHOLE, QUIET)
-    size, _ = Extraction(run.job, 0, run.tiles[0]).run()
+    size, row_bytes = Extraction(run.job, 0, run.tiles[0]).run()
     Batch(run.job, 0, size, 0, 1, 30).run()
+    began = time.process_time()
     report = Batch(run.job, 0, size, 0, min(size, config.execution.batch_size), 30).run()
-    rows = config.execution.batch_size
-    return {"rows": rows, "seconds": report.seconds * rows / report.fitted}
+    seconds = time.process_time() - began
+    backlog = Backlog(config.execution)
+    backlog.add_tile(0, 10**9, row_bytes)
+    backlog.add(0, [(0, 10**9)])
+    backlog.note_pace(report.fitted, seconds)
+    rows = backlog.take(config.execution.checkpoint_seconds, sharing=1)[3]
+    return {"rows": rows, "seconds": seconds * rows / report.fitted}
 
 
 def pretend(task):
@@ -78,6 +85,9 @@ def empty(config):
             submit(pretend, task)
 
         pool.submit = submit_empty
+        if pool.backend == "dask":
+            # dask gathers its messages into bundles when many tasks are under way.
+            pool._take_census, pool.size = lambda: None, 250
         try:
             Master(run.job, run.tiles, Ledger(run.job.run), config.execution, QUIET).run(pool)
         except Enough:

@@ -30,14 +30,19 @@ rm -f "$scheduler_file"
 dask scheduler --interface "$interface" --port 0 --no-dashboard --dashboard-address 127.0.0.1:0 \
     --scheduler-file "$scheduler_file" &
 scheduler=$!
-trap 'kill "$scheduler" $workers 2>/dev/null || true; rm -f "$scheduler_file"' EXIT
 until [[ -s $scheduler_file ]]; do
     kill -0 "$scheduler"
     sleep 1
 done
 srun --kill-on-bad-exit=0 dask worker --scheduler-file "$scheduler_file" --interface "$interface" \
     --nworkers 1 --nthreads 1 --memory-limit "${SLURM_MEM_PER_CPU:-2048}MiB" --no-dashboard \
-    --dashboard-address 127.0.0.1:0 &
-workers=$!
+    --dashboard-address 127.0.0.1:0 --death-timeout 60 &
+
+shut_down() {
+    timeout 60 python -c 'import sys, distributed
+distributed.Client(scheduler_file=sys.argv[1]).shutdown()' "$scheduler_file" && wait || true
+    rm -f "$scheduler_file"
+}
+trap shut_down EXIT
 
 run_or_requeue ohsurvey run "$@" --scheduler "$scheduler_file"

@@ -29,8 +29,10 @@ run_or_requeue() {
         wait "$child" && status=0 || status=$?
     fi
     if ((out_of_time && status != 0 && status != SOME_FAILED)); then
-        echo "Out of time: requeueing job $SLURM_JOB_ID."
-        scontrol requeue "$SLURM_JOB_ID"
+        # One task of an array has the array's own number, and would requeue all the others too.
+        local job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+        echo "Out of time: requeueing job ${job:=$SLURM_JOB_ID}."
+        scontrol requeue "$job"
         exit 0
     fi
     return "$status"

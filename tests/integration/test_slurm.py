@@ -70,4 +70,5 @@ def test_an_array_merges_after_its_requeued_shard(slurm, reference, tmp_path):
     wait_for(lambda: any("-1of2-" in part.name for part in parts(tmp_path)))
     slurm("scancel", "--batch", "--signal=USR1", f"{array}_1")
     wait_to_end(slurm, merge, tmp_path)
+    assert [slurm.job(f"{array}_{task}")["Restarts"] for task in (0, 1)] == ["0", "1"]
     assert_resumed(reference, tmp_path)

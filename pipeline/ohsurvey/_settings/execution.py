@@ -18,7 +18,7 @@ class Execution(Section):
     """Local processes for `multiprocessing` and `dask`. By default, one for each usable core."""
     scheduler: str | None = None
     """Address (`tcp://HOST:PORT`) or scheduler file of a dask cluster to join."""
-    batch_size: int = Field(2000, ge=1)
+    batch_size: int = Field(5000, ge=1)
     """Most sightlines handed to a worker at once. Slow or few sightlines make batches smaller."""
     checkpoint_seconds: PositiveFloat = 30.0
     """A worker saves its results this often, or as soon after as its sightline ends."""

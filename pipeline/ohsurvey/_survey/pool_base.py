@@ -14,6 +14,7 @@ from types import TracebackType
 from typing import Any, Self, TypeVar
 
 from ohsurvey._errors import OHSurveyError
+from ohsurvey._survey.progress import counted
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -54,6 +55,9 @@ class Pool(ABC):
 
     backend: str
     size: int = 1
+
+    def __str__(self) -> str:
+        return f"{counted(self.size, 'worker')} ({self.backend})"
 
     @property
     @abstractmethod

@@ -1,15 +1,16 @@
 """Workers in a dask.distributed cluster."""
 
 import logging
+import pickle
 import time
 import uuid
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from queue import Empty, SimpleQueue
+from queue import Empty
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, LocalCluster
+from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
 
 from ohsurvey._errors import InputError, OHSurveyError
 from ohsurvey._survey.pool_base import Outcome, Pool, WorkerLostError, attempt
@@ -38,15 +39,20 @@ class Dask(Pool):
             self._take_census()
             self._resources = stack.pop_all()
         self._tasks: dict[Future, Any] = {}
-        self._ended: SimpleQueue[Future] = SimpleQueue()
+        self._unsent: list[tuple[Any, bytes]] = []
+        self._ended = as_completed(loop=self._client.loop, with_results=True, raise_errors=False)
 
     def _take_census(self) -> None:
-        self.size = max(1, sum(self._client.nthreads().values()))
+        self._threads = sum(self._client.nthreads().values())
+        self.size = max(1, self._threads)  # An adaptive cluster grows only if it is given tasks.
         self._counted = time.monotonic()
+
+    def __str__(self) -> str:
+        return super().__str__() if self._threads else "dask, as soon as it has a worker"
 
     @property
     def busy(self) -> int:
-        return len(self._tasks)
+        return len(self._tasks) + len(self._unsent)
 
     @property
     def has_room(self) -> bool:
@@ -54,10 +60,17 @@ class Dask(Pool):
         return self.busy < 2 * self.size
 
     def submit(self, function: Callable[[Any], Any], task: Any) -> None:
-        key = f"ohsurvey-{uuid.uuid4().hex}"
-        future = self._client.submit(_Job(function, task), key=key)
-        self._tasks[future] = task
-        future.add_done_callback(self._ended.put)
+        # Pickled here, or dask would search the task for keys and tasks of its own.
+        self._unsent.append((task, pickle.dumps((function, task))))
+
+    def _send(self) -> None:
+        """Submit tasks together, which costs the scheduler far less than one by one."""
+        unsent, self._unsent = self._unsent, []
+        keys = [f"ohsurvey-{uuid.uuid4().hex}" for _ in unsent]
+        jobs = [job for _, job in unsent]
+        futures = self._client.map(_run, jobs, [__version__] * len(jobs), key=keys)
+        self._tasks.update(zip(futures, (task for task, _ in unsent), strict=True))
+        self._ended.update(futures)
 
     def collect(self, timeout: float) -> list[Outcome]:
         try:
@@ -65,53 +78,39 @@ class Dask(Pool):
                 raise OSError(f"the connection is {self._client.status}")
             if time.monotonic() - self._counted > CENSUS_SECONDS:
                 self._take_census()
-            future = self._ended.get(timeout=timeout)
-            return self._outcome(future)
+            if self._unsent:
+                self._send()
+            ended = [self._ended.queue.get(timeout=timeout), *self._ended.next_batch(block=False)]
         except Empty:
             return []
         except OSError as error:
             raise OHSurveyError(
-                f"lost the dask scheduler ({error}). Start it again and rerun to resume"
+                f"lost the dask scheduler ({error}). Start it again, and run again to resume"
             ) from None
+        return [self._outcome(*pair) for pair in ended]
 
-    def _outcome(self, future: Future) -> list[Outcome]:
-        try:
-            reply = future.result(timeout=CONNECT_SECONDS)
-        except TimeoutError:  # The result died with its worker, and is being made again.
-            future.add_done_callback(self._ended.put)
-            return []
-        except KilledWorker:
-            reply = None, WorkerLostError("dask workers died, perhaps for lack of memory")
-        except Exception as error:  # `attempt` catches the task's own errors; this is dask's.
-            reply = (
-                None,
-                OHSurveyError(
-                    f"dask could not run a task ({type(error).__name__}: {error}). Check that the "
-                    f"scheduler is up and that it and its workers have ohsurvey {__version__}"
-                ),
-            )
+    def _outcome(self, future: Future, reply: Any) -> Outcome:
         task = self._tasks.pop(future)
+        if isinstance(reply, BaseException) or future.status == "error":
+            # `attempt` catches the task's own errors, so this one is dask's.
+            error = reply if isinstance(reply, BaseException) else reply[1]
+            if not isinstance(error, KilledWorker):
+                raise OHSurveyError(
+                    f"dask could not run a task ({type(error).__name__}: {error}). Check that the "
+                    f"scheduler is up, and that it and its workers have ohsurvey {__version__}"
+                )
+            reply = None, WorkerLostError("dask workers died, perhaps for lack of memory")
         future.release()
-        return [Outcome(task, *reply)]
+        return Outcome(task, *reply)
 
     def close(self, error: BaseException | None = None) -> None:
         self._resources.close()
 
 
-class _Job:
-    """A task in a form that dask does not search for keys and tasks of its own."""
-
-    def __init__(self, function: Callable[[Any], Any], task: Any) -> None:
-        self.job = function, task
-        self.version = __version__
-
-    def __call__(self) -> tuple[Any, Exception | None]:
-        if self.version != __version__:
-            return None, InputError(
-                f"a dask worker has ohsurvey {__version__}, not {self.version}. Install the same "
-                "version everywhere"
-            )
-        return attempt(self.job)
+def _run(job: bytes, version: str) -> tuple[Any, Exception | None]:
+    if version != __version__:
+        raise InputError(f"a worker has ohsurvey {__version__}")
+    return attempt(pickle.loads(job))
 
 
 def _local_cluster(workers: int) -> LocalCluster:

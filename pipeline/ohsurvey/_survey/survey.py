@@ -180,7 +180,7 @@ class Run:
         done, _ = self.ledger.count(self.manifest.tiles, self.job.shard)
         self._progress.say(
             (f"Resuming, with {counted(done, 'sightline')} done," if done else "Starting")
-            + f" on {counted(workers.size, 'worker')} ({workers.backend})."
+            + f" on {workers}."
         )
         master.run(workers)
         return True
