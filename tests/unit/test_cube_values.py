@@ -196,7 +196,8 @@ def test_a_region_and_a_step_choose_the_pixels(tmp_path):
 
     def pixels(**sightlines):
         field = field_of(cube, mode="brightness", **sightlines)
-        assert field.count == len(rows := extracted(field))
+        rows = extracted(field)
+        assert field.count == len(rows)
         return [(sightline.x, sightline.y) for _, sightline, _, _ in rows]
 
     assert pixels(region={"x": [1, 5], "y": [7, 99]}, step=2) == [(1, 7), (3, 7), (5, 7)]

@@ -93,7 +93,7 @@ def test_each_line_keeps_its_grid_and_companions(tmp_path):
 def test_other_names_are_mapped_and_a_tau_near_one_is_questioned(tmp_path):
     text = "id,Vel,optical_depth\n7,-500,1.01\n8,0,0.6\n9,500,0.99\n"
     names = {"velocity": "vel", "tau_1667": "optical_depth"}
-    with pytest.raises(InputError, match="sits near 0.99.*transmission_1667"):
+    with pytest.raises(InputError, match=r"sits near 0.99.*transmission_1667"):
         read(tmp_path, text, columns=names, velocity_unit="m/s")
     assert read(tmp_path, text, columns=names, check_levels=False).spectra[0].kind == "tau"
     names["transmission_1667"] = names.pop("tau_1667")

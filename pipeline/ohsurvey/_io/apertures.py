@@ -109,7 +109,7 @@ def measure_source(
     levels = measure(spectra, cube.line_free)
     continuum, zero = continuum_and_zero(levels, imaged)
     on = np.arange(len(spectra)) < footprint.n_on
-    if not (levels.count[on] >= 2).any():
+    if not (np.fmax.reduce(spectra[on], axis=1) > np.fmin.reduce(spectra[on], axis=1)).any():
         return State.BLANK
     usable = np.isfinite(continuum) & (levels.count > levels.count[on].max() / 2)
     lines = spectra - zero[:, None]

@@ -111,7 +111,8 @@ def _to_brightness(cube: Cube, spectra: NDArray[np.float32]) -> Indices:
         spectra -= measure(spectra, cube.line_free).level[:, None]
     kelvin = np.asarray(cube.kelvin, np.float32)
     if (kelvin != 1).any():
-        spectra *= kelvin
+        with np.errstate(over="ignore"):
+            spectra *= kelvin
     # Nearly every spectrum shows in its first few channels that it is not blank.
     states = np.full(len(spectra), State.OK)
     doubtful = np.flatnonzero(~_varies(spectra[:, :: spectra.shape[1] // 8 + 1]))

@@ -90,9 +90,10 @@ def keywords_of(header: fits.Header) -> dict[str, Any]:
 def numeric(keywords: Keywords, key: str, default: float = math.nan) -> float:
     """A keyword's number, which some programs write in quotes."""
     try:
-        return float(keywords[key])
+        value = float(keywords[key])
     except (KeyError, ValueError):
         return default
+    return value if math.isfinite(value) else default
 
 
 def find_axes(keywords: Keywords, source: Path | str) -> Axes:

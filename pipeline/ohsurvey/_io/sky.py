@@ -113,7 +113,7 @@ def sky_grid(keywords: Keywords, axes: Axes, source: Path | str) -> SkyGrid:
             header = fits.Header({"NAXIS": 2, "NAXIS1": nx, "NAXIS2": ny})
             header.update(WCS(fits.Header(_sky_cards(keywords, axes))).to_header())
             grid = SkyGrid(header.tostring(), nx, ny)
-            if not np.isfinite(grid.positions([nx // 2], [ny // 2])).all():
+            if not np.isfinite(grid.steps(nx // 2, ny // 2)).all():
                 raise ValueError("the middle of the map is not on the sky")
     except Exception as error:  # wcslib's errors share no narrower base
         cause = str(error).strip().split("\n")[-1][:120]
