@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ohsurvey._cli.options import add_execution_options, execution_overrides
+from ohsurvey._cli.options import add_work_options, execution_overrides
 from ohsurvey._cli.simulate import add_settings_options, number_between, range_of, some_of
 from ohsurvey._errors import InputError
 from ohsurvey._survey.stopping import SOME_FAILED
@@ -84,7 +84,7 @@ def add_commands(commands: Any) -> None:
     sizes = range_of(number_between(1e-9, 10_000))
     survey.add_argument("--peak", type=sizes, metavar="LO:HI", help="peak τ, or brightness in K")
     survey.add_argument("--fwhm", type=sizes, metavar="LO:HI", help="width in km/s")
-    add_execution_options(parser)
+    add_work_options(parser)
     parser.set_defaults(run=_validate)
 
 
@@ -114,10 +114,13 @@ def _run_experiments(arguments: argparse.Namespace, config: "FitConfig") -> int:
 
     names, folder = arguments.experiments or EXPERIMENTS, arguments.output
     compare = None if arguments.compare == "none" else arguments.compare or "paper"
-    jobs = validate.plan(config.fit, names, arguments.size == "full", arguments.trials, compare)
+    jobs = validate.plan(config, names, arguments.size == "full", arguments.trials, compare)
     if arguments.page:
         summary.around_results(arguments.page)
-    with Progress() as progress, validate.ready_pool(config.execution, folder, progress) as pool:
+    with (
+        Progress(quiet=arguments.quiet) as progress,
+        validate.ready_pool(config.execution, folder, progress) as pool,
+    ):
         results = validate.validate(jobs, folder, pool, progress)
     if arguments.page:
         validate.update_page(arguments.page, results, folder)
@@ -134,7 +137,7 @@ def _assess_survey(arguments: argparse.Namespace, config: "FitConfig") -> int:
     trials, folder = arguments.trials or SURVEY_TRIALS[arguments.size], arguments.output
     with (
         open_results(arguments.survey) as catalogue,
-        Progress() as progress,
+        Progress(quiet=arguments.quiet) as progress,
         validate.ready_pool(config.execution, folder, progress) as pool,
     ):
         result = assess(

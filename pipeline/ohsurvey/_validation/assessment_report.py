@@ -118,6 +118,7 @@ def draw(assessment: Assessment) -> Figure:
         right.loglog(snr[chosen], fwhm[chosen], ".", markersize=3, color=colour, label=label)
     right.set(xlabel="Peak over the sightline's rms", ylabel="FWHM (km/s)")
     right.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, markerscale=3)
+    panels.plain_log_ticks(left.xaxis, right.xaxis, right.yaxis)
     return figure
 
 

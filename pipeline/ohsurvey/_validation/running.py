@@ -28,6 +28,7 @@ class Job:
     label: str
     settings: FitSettings
     trials: int
+    max_seconds: float = np.inf
 
     @property
     def stem(self) -> str:
@@ -42,7 +43,13 @@ class Job:
     @property
     def fingerprint(self) -> str:
         """Changes with anything that would change the trials, the fitter's source included."""
-        given = (__version__, self.experiment.cases, self.trials, self.settings.model_dump_json())
+        given = (
+            __version__,
+            self.experiment.cases,
+            self.trials,
+            self.max_seconds,
+            self.settings.model_dump_json(),
+        )
         digest = hashlib.sha256(repr(given).encode())
         for package in ("_model", "_inference"):
             for source in sorted(Path(str(files("ohsurvey") / package)).rglob("*.py")):
@@ -81,7 +88,7 @@ def as_table(rows: Iterable[Row]) -> Table:
 def run_job(job: Job, pool: Pool, report: Callable[[int], None] = lambda _: None) -> Table:
     """One row or more for each trial, in an order that does not depend on the pool."""
     trials = [
-        Trial(job.experiment.name, case, index, job.settings)
+        Trial(job.experiment.name, case, index, job.settings, job.max_seconds)
         for case in job.experiment.cases
         for index in range(job.trials)
     ]

@@ -11,6 +11,7 @@ from ohsurvey._errors import InputError
 from ohsurvey._io.atomic import replacing
 from ohsurvey._settings.execution import Execution
 from ohsurvey._settings.fit import FitSettings
+from ohsurvey._settings.load import FitConfig
 from ohsurvey._survey.pool_base import Pool
 from ohsurvey._survey.pools import open_pool
 from ohsurvey._survey.progress import Progress
@@ -28,18 +29,21 @@ COMPARED_SHARE = 4
 
 
 def plan(
-    settings: FitSettings, names: Sequence[str], full: bool, trials: int | None, compare: str | None
+    config: FitConfig, names: Sequence[str], full: bool, trials: int | None, compare: str | None
 ) -> list[list[Job]]:
     """For each experiment, its job under these settings and then under the preset compared."""
+    settings, limit = config.fit, config.execution.max_seconds
     edited = changed_settings(settings).keys() - {"preset", "seed"}
     label = settings.preset + "-edited" * bool(edited)
     jobs = []
     for experiment in (EXPERIMENTS[name] for name in EXPERIMENTS if name in names):
         usual = experiment.full if full else experiment.quick
-        own = [Job(experiment, label, settings, trials or usual)]
+        own = [Job(experiment, label, settings, trials or usual, limit)]
         if experiment.compared and compare not in (None, label):
             other = FitSettings.model_validate({"preset": compare, "seed": settings.seed})
-            own.append(Job(experiment, other.preset, other, trials or usual // COMPARED_SHARE))
+            own.append(
+                Job(experiment, other.preset, other, trials or usual // COMPARED_SHARE, limit)
+            )
         jobs.append(own)
     return jobs
 

@@ -11,9 +11,10 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
 
+from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._results import ModelName, Rung, SightlineFit
 from ohsurvey._settings.fit import FitSettings
-from ohsurvey._sightline import Array
+from ohsurvey._sightline import Array, Sightline
 
 Row = dict[str, Any]
 MODELS: tuple[ModelName, ...] = ("on_off", "optical_depth")
@@ -28,6 +29,16 @@ class Trial:
     case: Row
     index: int
     settings: FitSettings
+    max_seconds: float = np.inf
+
+    def fit(
+        self, sightline: Sightline, n_components: int | None = None, **changes: Any
+    ) -> SightlineFit:
+        """Fit within the limit on CPU time, with any changes to the settings."""
+        settings = self.settings.model_copy(update=changes)
+        return fit_sightline(
+            sightline, settings, max_seconds=self.max_seconds, n_components=n_components
+        )
 
     @property
     def name(self) -> str:

@@ -7,7 +7,6 @@ from astropy.table import Table
 from matplotlib.figure import Figure
 from scipy.stats import binom
 
-from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._model.priors import draw_clouds
 from ohsurvey._results import SightlineFit
 from ohsurvey._settings.fit import Cleaning, FitSettings
@@ -92,10 +91,9 @@ def ranks(rng: np.random.Generator, fit: SightlineFit, clouds: list[TrueCloud]) 
 def _calibration_trial(trial: Trial) -> list[Row]:
     # Masking a bright draw as a maser is no part of the model whose sampling is under test.
     no_masks = Cleaning(spikes=False, masers=False, images=False)
-    settings = trial.settings.model_copy(update={"cleaning": no_masks})
-    instrument = Instrument(trial.model, average_channels=settings.model.average_channels)
+    instrument = Instrument(trial.model, average_channels=trial.settings.model.average_channels)
     sightline, clouds = from_priors(trial, instrument, trial.case["clouds"])
-    return ranks(trial.rng, fit_sightline(sightline, settings, n_components=len(clouds)), clouds)
+    return ranks(trial.rng, trial.fit(sightline, len(clouds), cleaning=no_masks), clouds)
 
 
 def _rank_sets(table: Table, case: Row) -> dict[tuple[str, int], Array]:
@@ -175,7 +173,7 @@ def _draw_ranks(table: Table) -> Figure:
 def _coverage_trial(trial: Trial) -> list[Row]:
     instrument = Instrument(trial.model, channel_width=trial.case["channel_width"])
     sightline, (cloud,) = from_priors(trial, instrument, 1)
-    components = fit_sightline(sightline, trial.settings).components
+    components = trial.fit(sightline).components
     row: Row = {"found": len(components)}
     if len(components) == 1:
         estimates = components[0].estimates

@@ -7,7 +7,7 @@ from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ohsurvey._inference.fit import fit_from, fit_sightline
+from ohsurvey._inference.fit import fit_from
 from ohsurvey._results import ModelName
 from ohsurvey._sightline import Sightline
 from ohsurvey._validation.experiments import panels
@@ -74,14 +74,14 @@ def twins(trial: Trial) -> tuple[Sightline, list[TrueCloud]]:
 def _graded(trial: Trial, sightline: Sightline, clouds: list[TrueCloud]) -> list[Row]:
     """Grade the ladder and, where it fails, the same decision for a fit started at the truth."""
     names, settings = parameters(trial.model), trial.settings
-    components = fit_sightline(sightline, settings).components
+    components = trial.fit(sightline).components
     verdict = grade(components, clouds, names)
     row = {"fwhm": clouds[0]["fwhm"], "found": len(components), "grade": verdict}
     if verdict == WELL:
         return [row | {"grade_from_truth": WELL}]
     from_truth = fit_from(sightline, settings, clouds)
     full = accepted_rung(from_truth)
-    fewer = accepted_rung(fit_sightline(sightline, settings, n_components=len(clouds) - 1))
+    fewer = accepted_rung(trial.fit(sightline, len(clouds) - 1))
     ln_bayes = full.ln_evidence - fewer.ln_evidence
     needed = ln_bayes > np.log(settings.ladder.bayes_factor)
     return [

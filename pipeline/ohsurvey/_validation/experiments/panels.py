@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ohsurvey._validation.statistics import Share
 
@@ -22,6 +24,14 @@ def plot_shares(axes: Axes, x: Sequence[float], shares: Sequence[Share], **style
     """Shares as percentages, with their binomial errors."""
     values, errors = [100 * s.value for s in shares], [100 * s.error for s in shares]
     axes.errorbar(x, values, errors, marker="o", markersize=3.5, **style)
+
+
+def plain_log_ticks(*axes: Axis) -> None:
+    """Label logarithmic axes as 0.1, 0.3, 1 and so on."""
+    for axis in axes:
+        axis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def legend_below(figure: Figure, axes: Axes) -> None:

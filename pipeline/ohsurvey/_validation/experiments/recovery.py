@@ -5,7 +5,6 @@ from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._results import ModelName
 from ohsurvey._sightline import LINES, Array
 from ohsurvey._validation.experiments import panels
@@ -39,7 +38,7 @@ def _compared(model: ModelName) -> tuple[str, ...]:
 
 def _trial(trial: Trial) -> list[Row]:
     cloud = draw_cloud(trial)
-    components = fit_sightline(observe(trial, [cloud], STRONG_SNR), trial.settings).components
+    components = trial.fit(observe(trial, [cloud], STRONG_SNR)).components
     row: Row = {
         "found": len(components),
         "grade": grade(components, [cloud], parameters(trial.model)),

@@ -6,7 +6,6 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
 
-from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._model.spectra import profile
 from ohsurvey._sightline import Sightline
 from ohsurvey._validation.experiments import panels
@@ -52,7 +51,7 @@ def _observe(
 def _noise_trial(trial: Trial) -> list[Row]:
     rms = log_uniform(trial.rng, 0.001, 0.1)
     sightline = _observe(trial, Instrument(trial.model), [], rms, trial.case["rms"] == "given")
-    return [{"tau_rms": rms, "found": len(fit_sightline(sightline, trial.settings).components)}]
+    return [{"tau_rms": rms, "found": len(trial.fit(sightline).components)}]
 
 
 def _false(rows: Table) -> Share:
@@ -92,6 +91,7 @@ def _draw_noise(table: Table) -> Figure:
             panels.plot_shares(axes, x, shares, color=panels.COLOURS[i], label=f"Noise {source}")
         axes.axhspan(0, 100 * NOISE_TARGET, color=panels.ALLOWED, label="Target")
         axes.set(title=MODEL_TITLES[model], xscale="log", xlabel="rms of τ", xlim=edges[[0, -1]])
+        panels.plain_log_ticks(axes.xaxis)
     grid[0, 0].set(ylabel="Given a component (%)", ylim=(0, None))
     panels.legend_below(figure, grid[0, 0])
     return figure
@@ -114,9 +114,9 @@ def faulty_sightlines(trial: Trial) -> tuple[Sightline, Sightline, TrueCloud]:
 
 def _fault_trial(trial: Trial) -> list[Row]:
     empty, with_cloud, cloud = faulty_sightlines(trial)
-    components = fit_sightline(with_cloud, trial.settings).components
+    components = trial.fit(with_cloud).components
     pairs = match(centres(components), [cloud], trial.case["channel_width"])
-    row: Row = {"found": len(fit_sightline(empty, trial.settings).components)}
+    row: Row = {"found": len(trial.fit(empty).components)}
     row |= {"true_fwhm": cloud["fwhm"], "recovered": bool(pairs)}
     if pairs:
         row |= {name: holds(components[pairs[0]].estimates[name], cloud[name]) for name in CHECKED}

@@ -1,12 +1,13 @@
 """Whether a crowded sightline gets its best fit, and evidences are as precise as they claim."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
 
-from ohsurvey._inference.fit import fit_from, fit_sightline
+from ohsurvey._inference.fit import fit_from
 from ohsurvey._results import Rung, SightlineFit
 from ohsurvey._sightline import Array, Sightline
 from ohsurvey._validation.experiments import panels
@@ -58,10 +59,10 @@ def _observe(trial: Trial, clouds: list[TrueCloud]) -> Sightline:
 
 
 def _over_seeds(
-    trial: Trial, sightline: Sightline, count: int, **changes: str
+    trial: Trial, sightline: Sightline, count: int, **changes: Any
 ) -> Iterator[SightlineFit]:
     for seed in range(trial.settings.seed, trial.settings.seed + count):
-        yield fit_sightline(sightline, trial.settings.model_copy(update={"seed": seed, **changes}))
+        yield trial.fit(sightline, seed=seed, **changes)
 
 
 def crowd(trial: Trial) -> tuple[Sightline, list[TrueCloud]]:
@@ -141,10 +142,9 @@ def _draw_crowds(table: Table) -> Figure:
             axes.plot(*points, "o", markersize=4, color=panels.COLOURS[3 - 3 * agree], label=label)
         axes.axhline(-EVIDENCE_SLACK, color="k", linestyle=":", label="As probable above this")
         axes.set(title=MODEL_TITLES[model], xlabel="Clouds put in", xlim=(4.5, 10.5))
-        axes.set_yscale("symlog", linthresh=2)
-    grid[0, 0].set_ylabel(
-        "ln Z of the ladder's fit − from the truth\n+ allowance for clouds left out"
-    )
+        axes.set_yscale("symlog", linthresh=10)
+        axes.yaxis.set_major_formatter("{x:g}")
+    grid[0, 0].set_ylabel("Margin in ln Z over the truth")
     panels.legend_below(figure, grid[0, 0])
     return figure
 
@@ -234,6 +234,7 @@ def _draw_evidences(table: Table) -> Figure:
             points = column(rows, "reported"), column(rows, "scatter")
             axes.loglog(*points, "o", markersize=3.5, color=panels.COLOURS[surplus], label=words)
         axes.set(title=MODEL_TITLES[model], xlabel="Reported error of ln Z")
+        panels.plain_log_ticks(axes.xaxis, axes.yaxis)
     grid[0, 0].set_ylabel(f"Scatter over {EVIDENCE_SEEDS} seeds")
     panels.legend_below(figure, grid[0, 0])
     return figure

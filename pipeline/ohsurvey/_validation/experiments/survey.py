@@ -124,6 +124,7 @@ def _draw(table: Table) -> Figure:
     left.set(xscale="log", xlabel="Peak τ(1667)", ylabel="Completeness (%)")
     right.set(ylabel=f"False components in {len(rows)} sightlines", ylim=(0, None))
     right.set_xticks(range(len(THRESHOLDS)), [f"At {words}" for words in THRESHOLDS.values()])
+    panels.plain_log_ticks(left.xaxis)
     panels.legend_below(figure, left)
     return figure
 
