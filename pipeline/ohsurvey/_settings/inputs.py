@@ -17,9 +17,10 @@ from pydantic import (
 
 from ohsurvey._settings.base import Section
 
+LINE_NAMES = ("1612", "1665", "1667", "1720")
+_LINE = f"({'|'.join(LINE_NAMES)})"
 SPECTRUM_COLUMN = re.compile(
-    r"velocity|(velocity|tbg)_(1612|1665|1667|1720)"
-    r"|(tau|absorption|transmission|texp|tb)_(1612|1665|1667|1720)(_rms)?"
+    rf"velocity|(velocity|tbg)_{_LINE}|(tau|absorption|transmission|texp|tb)_{_LINE}(_rms)?"
 )
 
 

@@ -13,8 +13,14 @@ from ohsurvey._errors import InputError
 from ohsurvey._settings.encoding import decode, read_bytes
 from ohsurvey._settings.execution import Execution
 from ohsurvey._settings.fit import FitSettings
-from ohsurvey._settings.inputs import LineInput, Location, Reading, Sightlines, TableSettings
-from ohsurvey._sightline import LINES
+from ohsurvey._settings.inputs import (
+    LINE_NAMES,
+    LineInput,
+    Location,
+    Reading,
+    Sightlines,
+    TableSettings,
+)
 
 MAX_CONFIG_BYTES = 2**20
 _MOST_FAULTS = 4
@@ -50,7 +56,7 @@ class RunConfig(FitConfig):
         if not isinstance(given, Mapping) or not given:
             raise ValueError("give a table such as [lines.1667] for each line observed")
         for line in given:
-            if str(line) not in map(str, LINES):
+            if str(line) not in LINE_NAMES:
                 raise ValueError(f"{line} is not an OH line: use [lines.1612], 1665, 1667 or 1720")
         return {int(line): given[line] for line in sorted(given, key=int)}
 
@@ -168,7 +174,7 @@ def _explain(section: type[BaseModel], fault: Mapping[str, Any]) -> tuple[str, s
     """The key at fault, and a sentence about it."""
     known = list(_all_keys(section))
     parts = [str(part) for part in fault["loc"]]
-    general = ["LINE" if part in map(str, LINES) else part for part in parts]
+    general = ["LINE" if part in LINE_NAMES else part for part in parts]
     if fault["type"] == "extra_forbidden":
         key = ".".join(parts)
         return key, f"unknown setting `{key}`. {_suggestion(general, known)}"
