@@ -50,7 +50,7 @@ def test_a_changed_setting_is_refused_by_name(finished, command, tmp_path):
 
 def test_a_changed_cube_is_refused_until_the_user_overwrites(finished, command, tmp_path):
     with fits.open(tmp_path / "oh_1667.fits", mode="update") as file:
-        file[0].data[40:43] *= 0.7
+        file[0].data[40] *= 1.001
     assert "lines.1667.cube: " in command("run", finished, expected=2)
     before = science(tmp_path / "run" / "catalogue.h5")
     command("run", finished, "--overwrite")
