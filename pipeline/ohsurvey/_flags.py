@@ -28,7 +28,7 @@ MEANINGS = {
     Flag.MASER: "Emission that looks like a maser was fitted or masked here.",
     Flag.SATURATED: "The absorption is within the noise of total. Quote `tau_LINE_lo` as a lower "
     "limit.",
-    Flag.PRIOR_EDGE: "A width or a strength lies in the outer 0.2% of its prior, which may bias it.",
+    Flag.PRIOR_EDGE: "A width or strength lies in the outer 0.2% of its prior, which may bias it.",
     Flag.SUM_RULE: "The four optical depths break the sum rule by more than 3σ.",
     Flag.SAMPLER: "The sampler missed its precision: the intervals or the count are in doubt.",
     Flag.MAX_COMPONENTS: "The segment has as many components as `ladder.max_components` allows.",

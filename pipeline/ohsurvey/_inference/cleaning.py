@@ -38,7 +38,7 @@ def find_spikes(traces: Sequence[Trace]) -> Iterator[Mask]:
         spreads = (0, 1) if trace.noise.length > 1.5 else (0,)
         for i in np.flatnonzero(np.abs(x) > SPIKE_SNR * rms):
             for spread in spreads:
-                height = _bare_height(x, i, spread, rms[i])
+                height = _bare_height(x, int(i), spread, rms[i])
                 if height and not _is_cloud(traces, trace, channels[i], height, spread):
                     yield _mask(trace, "spike", channels[i] - spread, channels[i] + spread, height)
                     break

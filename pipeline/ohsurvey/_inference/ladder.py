@@ -16,8 +16,8 @@ from ohsurvey._settings.fit import FitSettings
 POSTERIOR_ESS = 400.0
 POOR_ESS = 40.0
 N_PARENTS = 1000
-FULL_ERROR = 0.08  # of every rung, without `early_stop`
-ROUGH_ERROR = 0.35  # of a rung far from any decision
+FULL_ERROR = 0.07  # of every accepted rung, without `early_stop`; twice this for the next
+ROUGH_ERROR = 0.45  # of a rung far from any decision
 FINEST_ERROR = 0.05
 SAFE_MARGIN = 4.0  # errors between a Bayes factor and the threshold that settle a decision
 
@@ -136,7 +136,7 @@ class Ladder:
         # Faint clouds that fail one by one can pass together. But the best comes first, so no
         # further rung adds more to the evidence than the last one did.
         margin, error = self._contest((top - 1, top))
-        step = margin + self.threshold + 2 * error
+        step = margin + self.threshold + error
         left = min(self.options.extra_rungs + 1 - failures, self.options.max_components - top)
         return self._contest((self.accepted, top))[0] + left * step > 0
 
@@ -155,8 +155,9 @@ class Ladder:
                 self._refine(count - 1, np.inf, POSTERIOR_ESS)
             parents = self._parents(count - 1)
         self.samplers[count] = self.engine(self.search.problem, modes, parents, self.rng)
-        if self.thorough:
-            self._refine(count, FULL_ERROR, 0)
+        if self.thorough and count <= self.accepted + 1:
+            passing = self._contest((self.accepted, count))[0] > 0
+            self._refine(count, FULL_ERROR if passing else 2 * FULL_ERROR, 0)
         else:
             self._refine(count, ROUGH_ERROR, 0, max_steps=2)
         return True

@@ -142,8 +142,8 @@ def _sample(
     if len(x) <= MAX_LAG + 2:
         return _Sample(np.full(len(value), x.std()) if rms is None else rms, gamma, 0)
     shape = np.ones(len(value)) if rms is None else rms
-    level, quiet = _levels(x if rms is None else x / rms[usable], has_lines)
-    if rms is None and varying:
+    level, quiet = _levels(x, has_lines) if rms is None else (None, np.ones(len(x), bool))
+    if level is not None and varying:
         shape = np.interp(np.arange(len(value)), np.flatnonzero(usable), level)
     z = (detrend(x) if has_lines else x) / shape[usable]
     if has_lines:
@@ -163,8 +163,8 @@ def _features(z: Array) -> Flags:
     return np.convolve(high, np.ones(9), "same") > 0 if high.any() else high
 
 
-def _levels(x: Array, has_lines: bool) -> tuple[Array, Flags]:
-    """The relative noise in each channel, and the channels where no line disturbs it."""
+def _levels(x: Array, has_lines: bool) -> tuple[Array | None, Flags]:
+    """Each channel's relative noise, if that varies, and the channels that no line disturbs."""
     squares = np.diff(x) ** 2
     running = np.concatenate([[0.0], np.cumsum(squares)])
     block = max(4, len(squares) // 100)
@@ -172,15 +172,15 @@ def _levels(x: Array, has_lines: bool) -> tuple[Array, Flags]:
     # Neighbouring differences are not independent, which inflates chance steps by up to 1.75.
     penalty = 1.75 * (2 * np.log(len(x)) + 2)
     count = variance_steps(running, block, penalty, np.empty(len(edges)), edges)
-    level, quiet = np.ones(len(x)), np.ones(len(x), bool)
+    quiet = np.ones(len(x), bool)
     if count == 2:
-        return level, quiet
+        return None, quiet
     pieces = list(pairwise(edges[:count][::-1]))
     sizes = np.array([stop - start for start, stop in pieces])
     scatter = np.sqrt([squares[start:stop].mean() for start, stop in pieces])
     long = (sizes >= min(max(16, len(x) // 10), sizes.max())) & (scatter > 1e-6 * scatter.max())
     if not long.any():
-        return level, quiet
+        return None, quiet
     calmest = np.flatnonzero(long)[np.argmin(scatter[long])]
     reference = _smoothness(detrend(x[slice(*pieces[calmest])]))
     noise_like = np.array(
@@ -193,7 +193,7 @@ def _levels(x: Array, has_lines: bool) -> tuple[Array, Flags]:
     relative = np.maximum(scatter / scatter[calmest], 1) * (1 + 1 / np.sqrt(2 * sizes))
     index = np.arange(len(pieces))
     relative = np.interp(index, index[noise_like], relative[noise_like])
-    level[:] = 0
+    level = np.zeros(len(x))
     for (start, stop), own, ok in zip(pieces, relative, noise_like, strict=True):
         reach = slice(max(start - 2, 0), stop + 3)
         level[reach] = np.maximum(level[reach], own)
@@ -202,11 +202,11 @@ def _levels(x: Array, has_lines: bool) -> tuple[Array, Flags]:
 
 
 def _smoothness(x: Array) -> float:
-    return float(np.mean(x**2) / max(np.mean(np.diff(x) ** 2), 1e-300))
+    return float(np.mean(x**2) / (np.mean(np.diff(x) ** 2) + 1e-300))
 
 
 def _is_noise(x: Array, start: int, stop: int, reference: float, has_lines: bool) -> bool:
-    """Whether a rough stretch is noise: evenly rough, and unlike lines neither smooth nor lopsided."""
+    """Whether a stretch is noise: evenly rough and, unlike lines, neither smooth nor lopsided."""
     at_end = start == 0 or stop == len(x) - 1
     steps = np.abs(np.diff(x[start : stop + 1]))
     if len(steps) < (16 if has_lines and not at_end else 8 - 2 * at_end):

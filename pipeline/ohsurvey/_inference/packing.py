@@ -19,7 +19,7 @@ FEATURE_LEVEL = 0.3  # channels with more signal than this, in rms, do not infor
 
 @dataclass(frozen=True)
 class Backdrop:
-    """What is known of a whole spectrum: a rough model of its lines, and the baseline under them."""
+    """A rough model of a whole spectrum's lines, and the baseline under them."""
 
     model: Array
     baseline: Array

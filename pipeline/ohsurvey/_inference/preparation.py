@@ -92,7 +92,7 @@ class Workshop:
     ) -> Problem | None:
         """The problem within these velocities, or None if they hold too few channels."""
         packed = pack(traces, backdrops, self.prior, self.settings.model.average_channels, limits)
-        return packed and Problem(packed, self.prior, MAX_FEATURES, self.clock)
+        return Problem(packed, self.prior, MAX_FEATURES, self.clock) if packed else None
 
     def whole(self, traces: Sequence[Trace], backdrops: Sequence[Backdrop]) -> Problem:
         """The problem of the uncut spectra."""

@@ -82,7 +82,10 @@ class Proposal:
             np.zeros(1, np.int64),
         )
         thetas = np.empty((counts.sum() + 1, self.dimension))
-        kept = propose(*self._arguments(), int(counts[-1]), int(rng.integers(2**32)), thetas)
+        seed, labels = int(rng.integers(2**32)), self.problem.labels
+        kept = propose(
+            *self.problem.core, self._modes, self._births, labels, int(counts[-1]), seed, thetas
+        )
         self.n_drawn = int(counts[:-1].sum() + self._births.attempts[0])
         return self.weigh(thetas[:kept])
 
@@ -91,7 +94,16 @@ class Proposal:
         self.problem.clock.check()
         ln_weights, sources = np.empty(len(thetas)), np.empty(len(thetas), np.int64)
         rest = np.empty(self.dimension - self.problem.size)
-        weigh(*self._arguments(), thetas, rest, ln_weights, sources)
+        weigh(
+            *self.problem.core,
+            self._modes,
+            self._births,
+            self.problem.labels,
+            thetas,
+            rest,
+            ln_weights,
+            sources,
+        )
         return Draws(thetas, ln_weights, sources)
 
     def birth_share(self, draws: Draws, weights: Array) -> float:
@@ -146,9 +158,6 @@ class Proposal:
         trust = ess / (ess + bell.support + d * d / 8)
         covariance = (1 - trust) * bell.covariance + trust * (offsets.T * weights) @ offsets
         return Bell(mean, covariance, bell.mass, bell.support + ess / 4)
-
-    def _arguments(self) -> tuple:
-        return (*self.problem.core, self._modes, self._births, self.problem.labels)
 
 
 def wants_births(modes: list[Mode], ln_evidence_below: float) -> bool:

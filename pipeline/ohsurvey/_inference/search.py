@@ -15,7 +15,8 @@ RIVAL_DEPTH = 6.0  # modes this near the best also seed the next rung
 BEAM = 2
 STRONG = 100.0  # (S/N)²
 PEAKS_TRIED = 4
-SCOUT_STEPS = 8
+SCOUT_STEPS = 7
+MAX_CLIMBS = 6
 SCOUT_DEPTH = 12.0  # a start still this far below the best after scouting is given up
 
 
@@ -108,7 +109,9 @@ class Search:
         """Climb a little from every start, and to the top from those that show promise."""
         known = self._modes.setdefault(count, [])
         scouts = [self._climb(start, SCOUT_STEPS) for start in starts]
-        for scout in sorted(filter(None, scouts), key=lambda mode: mode.handicap - mode.height):
+        for scout in sorted(filter(None, scouts), key=lambda mode: mode.handicap - mode.height)[
+            :MAX_CLIMBS
+        ]:
             best = max((mode.height - mode.handicap for mode in known), default=scout.height)
             depth = SCOUT_DEPTH + 0.02 * abs(best - self._floor(count))
             if known and scout.height - scout.handicap < best - depth:

@@ -21,8 +21,10 @@ MARGIN = 0.5  # FWHM added on each side, since the sketch is rough
 
 def between_cuts(traces: Sequence[Trace], cuts: Sequence[float]) -> list[Range]:
     """Ranges that cover every channel once, with each cut moved off the channels."""
-    grid = np.unique(np.concatenate([t.spectrum.velocity for t in traces])) if cuts else np.zeros(0)
-    after = np.unique(np.searchsorted(grid, cuts).clip(1, len(grid) - 1)) if cuts else []
+    if not cuts:
+        return [(-np.inf, np.inf)]
+    grid = np.unique(np.concatenate([trace.spectrum.velocity for trace in traces]))
+    after = np.unique(np.searchsorted(grid, cuts).clip(1, len(grid) - 1))
     return list(pairwise([-np.inf, *(float(grid[i - 1] + grid[i]) / 2 for i in after), np.inf]))
 
 

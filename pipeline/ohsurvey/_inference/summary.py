@@ -12,7 +12,7 @@ from ohsurvey._model.components import natural_to_sampled
 from ohsurvey._results import Estimate
 from ohsurvey._sightline import Array
 
-N_SUMMARY = 2000  # equally weighted draws behind the percentiles
+N_SUMMARY = 1000  # equally weighted draws behind the percentiles, at least
 PERCENTILES = (0.16, 0.5, 0.84)
 MISFIT = 4.0  # ln density by which the medians may fall short of a typical draw
 
@@ -37,9 +37,11 @@ class Summary:
     ambiguous: bool
 
 
-def summarise(problem: Problem, sampled: Sampled, mode: Mode, rng: np.random.Generator) -> Summary:
+def summarise(
+    problem: Problem, sampled: Sampled, mode: Mode, n_draws: int, rng: np.random.Generator
+) -> Summary:
     """Summarise a posterior so that its medians are themselves a good fit."""
-    thetas = _sort_labels(problem, sampled.resample(N_SUMMARY, rng), mode)
+    thetas = _sort_labels(problem, sampled.resample(max(N_SUMMARY, n_draws), rng), mode)
     natural = problem.natural(thetas)
     core = _coherent_part(problem, thetas, natural)
     ambiguous = len(core) < len(thetas)

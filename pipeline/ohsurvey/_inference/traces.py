@@ -58,6 +58,10 @@ class Trace:
         gram = self.basis @ self.basis.T + self.baseline_precision(len(self.basis)) * 1e-6
         return np.linalg.inv(np.linalg.cholesky(gram))
 
+    @cached_property
+    def _null_amplitudes(self) -> Array:
+        return self._inverse_root @ (self.basis @ self.whiten(self.value))
+
     def whiten(self, values: Array) -> Array:
         """Whiten along the last axis."""
         weight, lag = self.filter
@@ -74,7 +78,9 @@ class Trace:
         """The residual's pull on each further baseline term, in σ."""
         if not self.max_terms:
             return np.zeros(0)
-        return self._inverse_root @ (self.basis @ self.whiten(self.value - model))
+        if not model.any():
+            return self._null_amplitudes
+        return self._null_amplitudes - self._inverse_root @ (self.basis @ self.whiten(model))
 
     def fit_baseline(self, model: Array, terms: int) -> Array:
         """Legendre coefficients of the best baseline under a model."""

@@ -122,7 +122,7 @@ def _sigma(estimate: Estimate) -> float:
 
 
 def _is_maser_like(own: dict[str, Estimate]) -> bool:
-    """An inverted main line, an inverted satellite that outshines all absorption, or one lone line."""
+    """An inverted main line, a satellite that outshines all absorption, or one lone line."""
     tau = {line: own[f"tau_{line}"] for line in LINES if f"tau_{line}" in own}
     deepest = max([0.0, *(x.median + _sigma(x) for x in tau.values())])
     if any(

@@ -62,5 +62,6 @@ def _call_every_kernel() -> None:
 
 
 if __name__ == "__main__":
+    compiled.tune_for_short_loops()
     compiled.use_folder(Path(sys.argv[1]))
     _call_every_kernel()

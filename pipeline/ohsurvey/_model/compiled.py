@@ -25,33 +25,39 @@ from ohsurvey._errors import OHSurveyError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Reordering lets sums vectorise. NaN and infinity keep their meaning, unlike under fastmath=True.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
-# Kernels allocate nothing, so they can do without reference counts, which cost more than the
-# arithmetic in short loops.
-_LEAN = {**_OPTIONS, "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    # Reordering lets sums vectorise. NaN and infinity keep their meaning, unlike with `True`.
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "error_model": "numpy",
+    # Kernels allocate nothing, so they can do without reference counts, which cost more than the
+    # arithmetic in short loops.
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+}
+_njit: Any = numba.njit
+_config: Any = numba.config
 _PACKAGE = Path(__file__).resolve().parents[1]
 _entries: list[Any] = []
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other compiled functions call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_LEAN)(function))
+    return cast(Function, _njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:
     """Compile a kernel into its callers, so that their loops can vectorise."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_LEAN)(function))
+    return cast(Function, _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
 def view(function: Function) -> Function:
     """Paste a function into its callers: the only way to return an uncounted array."""
-    return cast(Function, numba.njit(inline="always", **_LEAN)(function))
+    return cast(Function, _njit(inline="always", **_OPTIONS)(function))
 
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk."""
-    _entries.append(numba.njit(nogil=True, **_LEAN)(function))
+    _entries.append(_njit(nogil=True, **_OPTIONS)(function))
     return cast(Function, _entries[-1])
 
 
@@ -60,20 +66,28 @@ def cache_folder() -> Path:
     digest = hashlib.sha256()
     for path in sorted([*_PACKAGE.glob("_model/*.py"), *_PACKAGE.glob("_inference/kernels/*.py")]):
         digest.update(f"{path}{path.stat().st_mtime}".encode() + path.read_bytes())
-    cpu = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
-    features = numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()
+    cpu = _config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    features = _config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()
     digest.update(f"{sys.version}{numba.__version__}{np.__version__}{cpu}{features}".encode())
     return _cache_root() / digest.hexdigest()[:20]
 
 
 def use_folder(folder: Path) -> None:
     """Make every entry point load from this folder, and save to it."""
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    previous, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
     try:
         for dispatcher in _entries:
             dispatcher.enable_caching()
     finally:
-        numba.config.CACHE_DIR = previous
+        _config.CACHE_DIR = previous
+
+
+def tune_for_short_loops() -> None:
+    """Windows are tens of channels long, too short for the unrolling that LLVM would choose.
+
+    The option is global, so only the child process that compiles sets it.
+    """
+    llvmlite.binding.set_option("", "-force-vector-interleave=1")
 
 
 def freeze() -> None:

@@ -11,6 +11,8 @@ on-off                     log10 N1, three 1/Tex             n = N1 / 1e13, n ×
 =========================  ================================  ==========================
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ohsurvey._model.arrays import AMPLITUDES, CENTRE, EMISSION, LN_FWHM, Data
@@ -175,7 +177,9 @@ def natural_columns(
     return columns | {f"{prefix}_{line}": peaks[..., LINES.index(line)] for line in lines}
 
 
-def natural_parameters(model: ModelName, free: tuple[int, ...], cloud: dict[str, float]) -> Array:
+def natural_parameters(
+    model: ModelName, free: tuple[int, ...], cloud: Mapping[str, float]
+) -> Array:
     """The inverse of `natural_columns`. ``free`` names the lines whose peaks are parameters."""
     if model == "on_off":
         amplitudes = [cloud["log_n1"], *(cloud.get(f"inv_tex_{line}", 0.15) for line in LINES[:3])]

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ohsurvey._model.arrays import (
     ABSORPTION,
     AMPLITUDES,
@@ -48,7 +50,7 @@ def add_likelihood_slopes(
         target = row_of(data, spectrum, TARGET, first, last)
         for i in range(len(residual)):
             residual[i] = target[i] - model[i]
-        n_rows = 0
+        n_rows = int(np.int64(0))  # a literal would have the callee compiled twice
         for k in range(len(theta) // data.n_params):
             n_rows = _append_rows(data, work, theta, s, k, n_rows)
         _accumulate(data, work, spectrum, n_rows, gradient, fisher)

@@ -35,7 +35,7 @@ def exp(x: float) -> float:
     r = x - whole * LN_2
     tail = 1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * (1 / 362880))))
     series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * tail))))
-    return series * _power_of_two(whole)
+    return series * _power_of_two(whole)  # type: ignore[call-arg]
 
 
 @inline

@@ -34,9 +34,9 @@ class Priors(Section):
     """Smallest and largest scale of a `"scaled"` peak τ."""
     tb_range: tuple[PositiveFloat, PositiveFloat] = (0.02, 20.0)
     """Smallest and largest scale of a peak brightness, in K."""
-    anomalous: float = Field(0.1, gt=0, lt=1)
+    anomalous: float = Field(default=0.1, gt=0, lt=1)
     """Share of `"scaled"` clouds whose lines may take any sign and ratio."""
-    cancelling: float = Field(25.0, ge=0)
+    cancelling: float = Field(default=25.0, ge=0)
     """ln odds against a fit in which strong absorption and emission cancel in the main lines."""
 
     @field_validator("tau_range", "tb_range")
@@ -61,15 +61,15 @@ class Model(Section):
 class Ladder(Section):
     """How the number of components is chosen."""
 
-    bayes_factor: float = Field(10.0, ge=1)
+    bayes_factor: float = Field(default=10.0, ge=1)
     """Evidence ratio by which a model must beat the one accepted so far."""
-    extra_rungs: int = Field(3, ge=0, le=10)
+    extra_rungs: int = Field(default=3, ge=0, le=10)
     """Models tried beyond the first that fails."""
     early_stop: bool = True
     """Skip extra rungs once the evidence is falling, and spend few draws far from a decision."""
-    max_components: int = Field(12, ge=1, le=30)
+    max_components: int = Field(default=12, ge=1, le=30)
     """Most components in one segment."""
-    draws: int = Field(200, ge=20, le=2000)
+    draws: int = Field(default=200, ge=20, le=2000)
     """Posterior draws kept for each accepted model."""
 
 
@@ -80,7 +80,7 @@ class Cutting(Section):
     """Cut between the wings of a first, quick fit, or by the paper's threshold rule."""
     threshold: PositiveFloat = 1.4
     """The paper's rule: the detection limit, in units of the rms."""
-    channels: int = Field(3, ge=1)
+    channels: int = Field(default=3, ge=1)
     """The paper's rule: consecutive channels that make a signal, or a gap."""
 
 
@@ -91,7 +91,7 @@ class Noise(Section):
     """Let an estimated rms change along the band."""
     correlation: Literal["auto", "none", "hanning"] = "auto"
     """Correlation between channels: measured, absent, or that of Hanning smoothing."""
-    blend_tolerance: float = Field(0.02, ge=0, le=1)
+    blend_tolerance: float = Field(default=0.02, ge=0, le=1)
     """Share of its depth by which a blend of three or more may depart from Gaussians."""
 
 
@@ -100,7 +100,7 @@ class Baseline(Section):
 
     enabled: bool = True
     """Whether the spectra have baselines at all."""
-    max_order: int = Field(6, ge=0, le=7)
+    max_order: int = Field(default=6, ge=0, le=7)
     """Highest order that the data may choose; 0 allows only a constant."""
 
 
@@ -124,7 +124,7 @@ class FitSettings(Section):
     """Starting values for the other settings."""
     engine: Literal["fast", "emcee"] = "fast"
     """The compiled sampler, or the paper's."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """With a sightline's name and a segment's number, fixes every random draw."""
     segments: Literal["auto", "none"] | tuple[tuple[float, float], ...] = "auto"
     """`"auto"`, `"none"`, or the velocity ranges to fit, in km/s, as `[[lo, hi], ...]`."""

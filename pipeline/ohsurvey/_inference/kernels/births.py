@@ -46,12 +46,12 @@ def propose(
     """Fill ``thetas`` with the draws that stand, and return their number."""
     np.random.seed(seed)
     size, n = data.n_params, 0
-    for b in range(len(modes.count)):
-        for _ in range(modes.count[b]):
+    for b in range(len(modes.draws)):
+        for _ in range(modes.draws[b]):
             n += draw_bell(modes, b, thetas[n], size, labels)
     first_birth = n
-    for b in range(len(births.bumps.count)):
-        for _ in range(births.bumps.count[b]):
+    for b in range(len(births.bumps.draws)):
+        for _ in range(births.bumps.draws[b]):
             n += draw_bell(births.bumps, b, thetas[n, -size:], size, labels)
     births.attempts[0], wanted = 0, n + n_faint
     while n < wanted and births.attempts[0] < ATTEMPTS_PER_BIRTH * n_faint:
@@ -81,8 +81,8 @@ def weigh(
     ``sources`` receives what proposes each row most: a mode, then a bump, or last the prior.
     ``rest`` is scratch for a model of one component fewer.
     """
-    size, n_modes = data.n_params, len(modes.count)
-    has_births = births.attempts[0] > 0 or len(births.bumps.count) > 0
+    size, n_modes = data.n_params, len(modes.draws)
+    has_births = births.attempts[0] > 0 or len(births.bumps.draws) > 0
     for i in range(len(thetas)):
         theta, total, best = thetas[i], -np.inf, -np.inf
         ln_weights[i], sources[i] = ln_posterior(data, prior, work, theta), 0
@@ -111,11 +111,11 @@ def _ln_newborn(
     data: Data, prior: Prior, work: Work, births: Births, labels: Labels, component: Array
 ) -> tuple[float, int]:
     """ln of the summed density of new components, and its main source."""
-    total, source = -np.inf, len(births.bumps.count)
+    total, source = -np.inf, len(births.bumps.draws)
     if births.attempts[0] > 0 and strength(data, work, component) < FAINT:
         total = np.log(births.attempts[0]) + ln_component_prior(data, prior, work.small, component)
     best = total
-    for b in range(len(births.bumps.count)):
+    for b in range(len(births.bumps.draws)):
         density = ln_bell(births.bumps, b, component, len(component), labels)
         total = add_logs(total, density)
         if density > best:

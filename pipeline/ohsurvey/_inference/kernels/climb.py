@@ -3,7 +3,7 @@
 import numpy as np
 
 from ohsurvey._model.arrays import CENTRE, LN_FWHM, Data, Prior, Work
-from ohsurvey._model.compiled import entry, inline
+from ohsurvey._model.compiled import entry, inline, kernel
 from ohsurvey._model.numerics import cholesky, copy, dot, solve_lower, solve_upper, whiten
 from ohsurvey._model.posterior import expand
 from ohsurvey._sightline import Array
@@ -90,8 +90,8 @@ def wander(
     """
     np.random.seed(seed)
     accepted, trial, noise = 0, vectors[2], vectors[3]
-    for theta in states:
-        here = 0
+    for chain in range(len(states)):
+        theta, here = states[chain], chain % 2  # either slot will do
         height, ln_det = _local_gaussian(data, prior, work, theta, vectors, matrices, here)
         for _ in range(n_steps if height > -np.inf else 0):
             length = min(stride * np.exp(0.5 * np.random.standard_normal()), 1.0)
@@ -118,7 +118,7 @@ def wander(
     return accepted / (n_steps * len(states))
 
 
-@inline
+@kernel
 def _local_gaussian(
     data: Data, prior: Prior, work: Work, theta: Array, vectors: Array, matrices: Array, slot: int
 ) -> tuple[float, float]:

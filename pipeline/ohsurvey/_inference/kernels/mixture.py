@@ -20,7 +20,7 @@ MAX_COMPONENTS = 64
 class Bells(NamedTuple):
     """Student-t densities with common degrees of freedom, and how many draws each gives."""
 
-    count: Integers  # (bell)
+    draws: Integers  # (bell)
     mean: Array  # (bell, parameter)
     factor: Array  # (bell, parameter, parameter): Cholesky factor of its precision
     sharpness: Array  # (bell, parameter): 1 / marginal σ
@@ -98,7 +98,7 @@ def ln_bell(bells: Bells, b: int, theta: Array, size: int, labels: Labels) -> fl
     if not distance < bells.edge:
         return -np.inf
     fall = 0.5 * (bells.freedom + len(theta)) * np.log(1 + distance / bells.freedom)
-    return np.log(bells.count[b]) + bells.ln_peak[b] - fall
+    return np.log(bells.draws[b]) + bells.ln_peak[b] - fall
 
 
 @kernel

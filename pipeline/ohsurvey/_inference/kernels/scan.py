@@ -25,7 +25,8 @@ from ohsurvey._sightline import Array
 
 SPACING = 0.4  # between filters, in FWHM; a line between two loses a tenth of its χ²
 REACH = 2.8  # σ
-PULL, NORM, GAIN = range(3)  # rows of `filtered`
+# Rows of `filtered`. A whitened profile g has the norm Σ GAIN² g² + Σ EDGE (Δg)².
+PULL, GAIN, EDGE = range(3)
 SCORE, AT, WIDTH = range(3)  # columns of `found`
 
 
@@ -89,7 +90,7 @@ def _prepare(data: Data, work: Work, theta: Array, filtered: Array) -> None:
         for i in range(size):
             pull[i] = weight[i] * pull[i] - (lag[i + 1] * pull[i + 1] if i + 1 < size else 0.0)
             filtered[GAIN, spectrum.start + i] = weight[i] - lag[i]
-            filtered[NORM, spectrum.start + i] = weight[i] * lag[i]
+            filtered[EDGE, spectrum.start + i] = weight[i] * lag[i]
 
 
 @inline
@@ -127,14 +128,14 @@ def _correlate(
 ) -> tuple[float, float]:
     """A profile's dot products with the residual and with itself, both whitened."""
     first = spectrum.start + lo
-    pulls, gains, norms = filtered[PULL, first:], filtered[GAIN, first:], filtered[NORM, first:]
+    pulls, gains, edges = filtered[PULL, first:], filtered[GAIN, first:], filtered[EDGE, first:]
     roughness = 2.0  # Σ(step of the profile)² / Σ(profile)²
     if sigma > 0.5 * spectrum.step:
         roughness = 0.5 * (spectrum.step / sigma) ** 2
     pull = norm = 0.0
     for i in range(len(shape)):
         pull += shape[i] * pulls[i]
-        norm += shape[i] ** 2 * (gains[i] ** 2 + roughness * norms[i])
+        norm += shape[i] ** 2 * (gains[i] ** 2 + roughness * edges[i])
     return pull, norm
 
 
