@@ -111,7 +111,7 @@ def _fill(rows: Array, trace: Trace, backdrop: Backdrop, span: slice) -> tuple[f
     padding = np.arange(1, rows.shape[1] - count + 1)
     rows[arrays.VELOCITY, count:] = spectrum.velocity[span.stop - 1] + trace.step * padding
     if spectrum.tbg is not None:
-        rows[arrays.BACKGROUND, :count] = np.where(trace.usable[span], spectrum.tbg[span], 0.0)
+        rows[arrays.BACKGROUND, :count] = np.nan_to_num(spectrum.tbg[span], posinf=0, neginf=0)
     weight, lag = rows[arrays.WEIGHT, :count], rows[arrays.LAG, :count]
     weight[:], lag[:] = trace.filter[0][span], trace.filter[1][span]
     if lag[0]:  # a segment starts afresh, so that it owes nothing to the channel before it

@@ -12,6 +12,7 @@ from ohsurvey._inference.packing import Backdrop, pack
 from ohsurvey._inference.problem import Clock, Problem
 from ohsurvey._inference.sketch import MAX_FEATURES, Sketch, sketch
 from ohsurvey._inference.traces import Trace
+from ohsurvey._model.arrays import AMPLITUDES, LN_FWHM
 from ohsurvey._model.priors import component_prior
 from ohsurvey._model.spectra import channel_width
 from ohsurvey._results import Mask, ModelName
@@ -184,7 +185,11 @@ def _allow_for_blends(traces: list[Trace], rough: Sketch, tolerance: float) -> l
     crowded = (touching @ touching).sum(axis=1) >= CROWD
     if not crowded.any():
         return None
-    blend = rough.problem.spectra(rough.problem.split(rough.mode.theta)[crowded].ravel())
+    # Real profiles depart most in their wings, so the allowance follows a blend twice as broad.
+    broadened = rough.problem.split(rough.mode.theta)[crowded]
+    broadened[:, LN_FWHM] += np.log(2)
+    broadened[:, AMPLITUDES:] *= 2
+    blend = rough.problem.spectra(broadened.ravel())
     signal_to_noise = [
         (trace.spectrum.velocity[span], np.abs(signal) / trace.noise.rms[span])
         for trace, span, signal in zip(traces, rough.problem.spans, blend, strict=True)
