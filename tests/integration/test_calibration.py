@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from ohsurvey._inference.fit import fit_sightline
 
+from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._validation.experiments.base import Trial
 from ohsurvey._validation.experiments.calibration import from_priors, ranks

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.table import Table
-from ohsurvey._inference.fit import fit_sightline
 
 from ohsurvey._cli import validate as command
 from ohsurvey._cli.main import main
+from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._survey.pools import Serial
 from ohsurvey._validation import summary
@@ -42,11 +42,11 @@ def test_every_experiment_runs_and_fills_the_page(tmp_path):
 
 
 def test_trials_are_the_same_on_any_pool_and_are_kept_until_the_settings_change(tmp_path, capsys):
-    options = ["--experiments", "recovery", "--trials", 3]
+    options = ["--experiments", "calibration", "--trials", 2, "--compare", "paper"]
     for folder, workers in (("one", 1), ("two", 2)):
         assert validate(tmp_path / folder, *options, "--workers", workers) == 0
-    one, two = (Table.read(tmp_path / name / "recovery_survey.ecsv") for name in ("one", "two"))
-    np.testing.assert_array_equal(one["fitted_velocity"], two["fitted_velocity"])
+    one, two = (Table.read(tmp_path / name / "calibration_survey.ecsv") for name in ("one", "two"))
+    np.testing.assert_array_equal(one["velocity"], two["velocity"])
     first = (tmp_path / "one" / "summary.md").read_text(encoding="utf-8")
     assert "`survey`" in first and "`paper`" in first
     capsys.readouterr()

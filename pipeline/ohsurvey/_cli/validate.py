@@ -69,7 +69,7 @@ def add_commands(commands: Any) -> None:
     experiments.add_argument(
         "--compare",
         choices=("paper", "survey", "thor", "gaskap", "none"),
-        help="preset shown beside your settings, on a quarter of the trials (default: paper)",
+        help="preset shown beside your settings, on fewer trials (default: paper at full size)",
     )
     experiments.add_argument(
         "--page",
@@ -113,8 +113,9 @@ def _run_experiments(arguments: argparse.Namespace, config: "FitConfig") -> int:
     from ohsurvey._validation import summary, validate
 
     names, folder = arguments.experiments or EXPERIMENTS, arguments.output
-    compare = None if arguments.compare == "none" else arguments.compare or "paper"
-    jobs = validate.plan(config, names, arguments.size == "full", arguments.trials, compare)
+    full = arguments.size == "full"
+    compare = arguments.compare or ("paper" if full else "none")
+    jobs = validate.plan(config, names, full, arguments.trials, compare)
     if arguments.page:
         summary.around_results(arguments.page)
     with (

@@ -61,7 +61,7 @@ class Threshold:
 
 
 def threshold(grid: Sequence[float], shares: Sequence[Share], level: float = 0.9) -> Threshold:
-    """Interpolate the best non-decreasing curve through the shares; resample them for the error."""
+    """Interpolate the best non-decreasing curve through the shares; redraw them for the error."""
     x, trials = np.array(grid), np.array([share.trials for share in shares])
     observed = np.array([share.value for share in shares])
 
@@ -72,7 +72,11 @@ def threshold(grid: Sequence[float], shares: Sequence[Share], level: float = 0.9
         above = int(np.argmax(curve >= level))
         return float(np.interp(level, curve[above - 1 : above + 1], x[above - 1 : above + 1]))
 
-    resampled = np.random.default_rng(0).binomial(trials, observed, (400, len(x))) / trials
+    # Jeffreys's posterior, because resampling the trials would take 0 and 100% to be exact.
+    successes = observed * trials
+    resampled = np.random.default_rng(0).beta(
+        successes + 0.5, trials - successes + 0.5, (400, len(x))
+    )
     low, high = np.quantile(np.clip([crossing(row) for row in resampled], x[0], x[-1]), _ONE_SIGMA)
     return Threshold(crossing(observed), float(high - low) / 2, (grid[0], grid[-1]))
 

@@ -1,5 +1,6 @@
 """Run the chosen experiments, and write their tables, figures and summary."""
 
+import math
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -24,12 +25,10 @@ from ohsurvey._validation.simulation.files import changed_settings, is_free, wri
 MARKER = ".ohsurvey-validation"
 SUMMARY = "summary.md"
 DPI = 90
-# The second preset is there for comparison, and `paper` costs several times the default.
-COMPARED_SHARE = 4
 
 
 def plan(
-    config: FitConfig, names: Sequence[str], full: bool, trials: int | None, compare: str | None
+    config: FitConfig, names: Sequence[str], full: bool, trials: int | None, compare: str
 ) -> list[list[Job]]:
     """For each experiment, its job under these settings and then under the preset compared."""
     settings, limit = config.fit, config.execution.max_seconds
@@ -39,11 +38,10 @@ def plan(
     for experiment in (EXPERIMENTS[name] for name in EXPERIMENTS if name in names):
         usual = experiment.full if full else experiment.quick
         own = [Job(experiment, label, settings, trials or usual, limit)]
-        if experiment.compared and compare not in (None, label):
+        if experiment.compared and compare not in ("none", label):
+            fewer = math.ceil(experiment.compared * usual / experiment.full)
             other = FitSettings.model_validate({"preset": compare, "seed": settings.seed})
-            own.append(
-                Job(experiment, other.preset, other, trials or usual // COMPARED_SHARE, limit)
-            )
+            own.append(Job(experiment, other.preset, other, trials or fewer, limit))
         jobs.append(own)
     return jobs
 

@@ -85,7 +85,8 @@ class Experiment:
     worst
         The row of a trial that raises an error, so that errors count against the result.
     compared
-        Whether a second preset is run beside the user's settings.
+        Trials of each case, at full size, of the preset shown for comparison. They are fewer
+        because the `paper` preset's extra rungs make it many times slower.
     """
 
     name: str
@@ -98,7 +99,7 @@ class Experiment:
     details: Callable[[Table], list[Row]]
     draw: Callable[[Table], Figure]
     worst: Row = field(default_factory=dict)
-    compared: bool = True
+    compared: int = 0
 
 
 def cases(**axes: Sequence[Any]) -> list[Row]:

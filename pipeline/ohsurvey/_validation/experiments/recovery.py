@@ -145,6 +145,7 @@ RECOVERY = Experiment(
     cases(),
     quick=200,
     full=5000,
+    compared=50,
     run=_trial,
     headlines=_headlines,
     details=_details,

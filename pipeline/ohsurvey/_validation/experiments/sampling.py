@@ -250,7 +250,6 @@ CROWDED = Experiment(
     headlines=_crowd_headlines,
     details=_crowd_details,
     draw=_draw_crowds,
-    compared=False,
 )
 EVIDENCE = Experiment(
     "evidence",
@@ -262,5 +261,4 @@ EVIDENCE = Experiment(
     headlines=_evidence_headlines,
     details=_evidence_details,
     draw=_draw_evidences,
-    compared=False,
 )

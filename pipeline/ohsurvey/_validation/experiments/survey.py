@@ -134,10 +134,9 @@ SURVEY = Experiment(
     "Estimates of completeness and purity",
     [{"model": "optical_depth", "threshold": name} for name in THRESHOLDS],
     quick=200,
-    full=2500,
+    full=1500,
     run=_trial,
     headlines=_headlines,
     details=_details,
     draw=_draw,
-    compared=False,
 )
