@@ -50,6 +50,7 @@ def test_twenty_kills_of_the_whole_process_group_lose_nothing_that_was_saved(ref
     [
         (signal.SIGINT, 130, (), WORKERS),
         (signal.SIGINT, 130, (), ("--backend", "serial")),
+        (signal.SIGINT, 130, (), ("--backend", "dask", "--workers", 1)),
         (signal.SIGTERM, 75, (), WORKERS),
         (signal.SIGUSR1, 75, (*MPIEXEC, 3), ()),
     ],

@@ -1,12 +1,14 @@
 import itertools
 import sys
 
+import multiprocess
 import pytest
 
 from ohsurvey import InputError
 from ohsurvey._settings.execution import Execution
 from ohsurvey._survey.pool_base import WorkerLostError
 from ohsurvey._survey.pools import choose_backend, open_pool
+from ohsurvey._survey.stopping import deferred_signals
 from support import tasks
 from support.surveys import MPIEXEC, ohsurvey
 
@@ -23,6 +25,13 @@ def test_a_pool_streams_results_and_errors_and_outlives_a_worker(backend, tmp_pa
         endless = itertools.count()
         assert len(list(itertools.islice(pool.map_unordered(tasks.square, endless), 5))) == 5
         assert next(endless) < 50
+
+
+def test_a_pool_closes_while_its_workers_are_still_starting():
+    with deferred_signals():  # Its handler of SIGTERM is what they inherit.
+        for _ in range(10):
+            open_pool(Execution(workers=3)).close()
+    assert not multiprocess.active_children()
 
 
 def test_a_task_that_kills_every_worker_is_given_up():

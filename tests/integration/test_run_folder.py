@@ -112,6 +112,7 @@ def test_merge_refuses_a_damaged_part_and_keeps_the_catalogue(
 ):
     flip_a_byte(parts(tmp_path)[0])
     assert "Run it again" in command("merge", finished, expected=2)
+    assert "is complete" in command("merge", finished, "--partial", expected=2)
     assert reference.matches(tmp_path)
 
 

@@ -20,7 +20,7 @@ from ohsurvey._survey.progress import Progress, counted, duration
 from ohsurvey._survey.survey import compile_once
 from ohsurvey._survey.worker import one_thread, record_of
 
-SAMPLE_SIZES = (24, 200, 1600)
+FIRST_SAMPLE, LARGEST_SAMPLE, GROWTH = 24, 5000, 3
 SAMPLE_BYTES = 2**26
 LONGEST_TRIAL_SECONDS = 60.0
 FEW_DETECTIONS = 5
@@ -63,7 +63,7 @@ def peak_memory() -> int:
 def check(config: RunConfig, seconds: float) -> Iterator[str]:
     """The text of `ohsurvey check`, each piece as soon as it is known."""
     field = open_field(config)
-    about = describe(field, SAMPLE_SIZES[0])
+    about = describe(field, FIRST_SAMPLE)
     yield from about.text
     yield from (f"Warning: {note}" for note in field.notes)
     yield f"Settings: preset {config.preset}, engine {config.engine}; output {config.output}"
@@ -112,21 +112,24 @@ def _trial_fits(
 ) -> list[Record]:
     """A few sightlines can take most of the time, so the sample grows while time allows."""
     limit = min(config.execution.max_seconds, max(seconds, LONGEST_TRIAL_SECONDS))
-    affordable = SAMPLE_BYTES * about.sightlines // max(about.bytes_stored, 1)
+    most = min(about.sightlines, LARGEST_SAMPLE)
+    most = min(most, SAMPLE_BYTES * about.sightlines // max(about.bytes_stored, 1))
     records: dict[int, Record] = {}
-    sample, settings, deadline = about.sample, config.fit, time.monotonic() + seconds
+    settings, deadline = config.fit, time.monotonic() + seconds
+    sample, wanted, reading = about.sample, FIRST_SAMPLE, 0.0
     with one_thread():
-        for wanted in SAMPLE_SIZES:
-            if wanted > SAMPLE_SIZES[0]:
-                sample = describe(field, min(wanted, affordable)).sample
+        while True:
             for index in np.random.default_rng(0).permutation(len(sample)):
                 if (key := sample[index][0]) not in records:
                     records[key] = record_of(sample[index], settings, limit)
                 if time.monotonic() > deadline:
-                    return list(records.values())
-            if len(records) >= min(about.sightlines, affordable):
-                break
-    return list(records.values())
+                    break
+            began = time.monotonic()
+            if wanted >= most or began + GROWTH * reading > deadline:
+                return list(records.values())
+            wanted = min(GROWTH * wanted, most)
+            sample = describe(field, wanted).sample
+            reading = time.monotonic() - began
 
 
 def _about_sample(records: list[Record]) -> Iterator[str]:
@@ -159,11 +162,10 @@ def _about_cost(
     cost: Forecast, about: Description, n_tiles: int, records: list[Record]
 ) -> Iterator[str]:
     error = f", ± {cost.cpu_error / cost.cpu_seconds:.0%} from the sampling"
+    hours = np.format_float_positional(cost.cpu_seconds / 3600, 2, fractional=False, trim="-")
     yield "\nEstimated cost, on processors like this one:"
-    yield (
-        f"  CPU time  {cost.cpu_seconds / 3600:,.{0 if cost.cpu_seconds > 36e3 else 4}f} hours"
-        f" ({duration(cost.cpu_seconds)} on one core){error * bool(cost.cpu_error)}"
-    )
+    alone = f"{duration(cost.cpu_seconds)} on one core"
+    yield f"  CPU time  {hours} hours ({alone}){error * bool(cost.cpu_error)}"
     yield f"  memory    {size(cost.worker_memory)} a worker, {size(cost.master_memory)} the master"
     yield f"  disk      {size(cost.disk)}, of which the catalogue is {size(cost.catalogue)}"
     yield f"  reading   {size(about.bytes_to_read)} of the cubes, in {counted(n_tiles, 'tile')}"

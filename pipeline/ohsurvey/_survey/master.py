@@ -38,6 +38,7 @@ class Master:
     """Does the work that a ledger lacks.
 
     With `extract_first`, no fit starts before every tile is in, so that bad input shows at once.
+    `total` is the number of sightlines to fit, if that is known beforehand.
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class Master:
         *,
         retry_failed: bool = False,
         extract_first: bool = False,
+        total: int | None = None,
     ) -> None:
         self._job, self._tiles, self._ledger, self._progress = job, tiles, ledger, progress
         self._retry_failed, self._extract_first = retry_failed, extract_first
@@ -60,7 +62,7 @@ class Master:
         self._urgent: deque[Task] = deque()
         self._shared_disk = True
         self._extracted = self._found = self._deaths = 0
-        self.fitted = self.failed = 0
+        self._total, self._fitted, self._failed = total, 0, 0
 
     @property
     def has_work(self) -> bool:
@@ -95,7 +97,9 @@ class Master:
                 self._recover(outcome.task, outcome.error)
         exact = self._extracted == self._n_tiles
         total = self._found * self._n_tiles // self._extracted if self._extracted else None
-        self._progress.update(self.fitted, total, self.failed, exact)
+        if self._total is not None:
+            total, exact = self._total, True
+        self._progress.update(self._fitted, total, self._failed, exact)
 
     def _next_task(self) -> Task | None:
         if self._urgent:
@@ -149,8 +153,8 @@ class Master:
         self._backlog.add(batch.index, [(batch.start + report.fitted, batch.stop)])
         if report.fitted:
             self._backlog.note_pace(report.fitted, report.seconds)
-        self.fitted += report.fitted
-        self.failed += report.failed
+        self._fitted += report.fitted
+        self._failed += report.failed
 
     def _recover(self, task: Task, error: BaseException) -> None:
         if isinstance(error, WorkerLostError):

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ohsurvey._errors import OHSurveyError
+from ohsurvey._errors import InputError, OHSurveyError
 from ohsurvey._io.atomic import replacing
-from ohsurvey._io.catalogue import Metadata
+from ohsurvey._io.catalogue import Catalogue, Metadata
 from ohsurvey._io.rows import Rows, select
 from ohsurvey._io.writer import CatalogueWriter
 from ohsurvey._survey.folder import RunFolder, disk_errors
@@ -71,6 +71,8 @@ def merge_into(
                 f"{folder.path} is unfinished: it lacks {status.missing}. Run it again to do the "
                 "rest, or give --partial for a catalogue of what is done"
             )
+        if status.unfinished_tiles and _is_whole(path):
+            raise InputError(f"{path} is complete. Move it away before making a partial one")
         return bool(status.unfinished_tiles)
 
     expected = parts.ledger()
@@ -94,6 +96,13 @@ def merge_into(
             raise UnfinishedError(f"{folder.path} changed during the merge. Merge again")
         writer.metadata = replace(writer.metadata, partial=summary.partial)
     return summary, ledger
+
+
+def _is_whole(catalogue: Path) -> bool:
+    try:
+        return not Catalogue(catalogue).metadata.partial
+    except InputError:
+        return False
 
 
 def _each_once(parts: PartReader, ledger: Ledger) -> Iterator[Rows]:

@@ -13,12 +13,18 @@ from typing import Any
 from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
 
 from ohsurvey._errors import InputError, OHSurveyError
+from ohsurvey._settings.execution import is_address
 from ohsurvey._survey.pool_base import Outcome, Pool, WorkerLostError, attempt
 from ohsurvey._version import __version__
 
 LOOPBACK = "127.0.0.1"
 CENSUS_SECONDS = 2.0
 CONNECT_SECONDS = 30
+# Ctrl-C reaches every process of the terminal, but it is the master that winds the run up.
+DEAF_TO_SIGNALS = """import signal
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+"""
 
 
 class Dask(Pool):
@@ -31,6 +37,10 @@ class Dask(Pool):
 
     def __init__(self, workers: int, scheduler: str | None) -> None:
         with ExitStack() as stack:
+            # dask would log a traceback for each fault that `collect` reports in a line.
+            log = logging.getLogger("distributed")
+            stack.callback(log.setLevel, log.level)
+            log.setLevel(logging.CRITICAL)
             if scheduler:
                 self._client = stack.enter_context(_join(scheduler))
             else:
@@ -120,19 +130,19 @@ def _local_cluster(workers: int) -> LocalCluster:
         host=LOOPBACK,
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
+        preload=[DEAF_TO_SIGNALS],
         silence_logs=logging.CRITICAL,
     )
 
 
 def _join(scheduler: str) -> Client:
-    is_address = "://" in scheduler or scheduler.rpartition(":")[2].isdigit()
     # dask would wait for ever for a scheduler file to appear.
-    if not is_address and not Path(scheduler).is_file():
+    if not is_address(scheduler) and not Path(scheduler).is_file():
         raise InputError(
             f"{scheduler}: no such scheduler file. Start the scheduler first, or give its "
             "address as tcp://HOST:PORT"
         )
-    where = {"address" if is_address else "scheduler_file": scheduler}
+    where = {"address" if is_address(scheduler) else "scheduler_file": scheduler}
     try:
         return Client(**where, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

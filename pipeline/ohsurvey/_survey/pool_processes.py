@@ -46,8 +46,7 @@ class Processes(Pool):
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)
         # Inherited copies of the master's sockets would hide its death.
-        for inherited in (self._door, *self._idle, *self._working):
-            inherited.close()
+        self._hang_up()
         threadpool_limits(1)
         with suppress(EOFError, OSError), Client(address) as master:
             while True:
@@ -84,8 +83,13 @@ class Processes(Pool):
         return outcomes
 
     def close(self, error: BaseException | None = None) -> None:
+        # First, because a worker that has only just been forked may miss the SIGTERM.
+        self._folder.cleanup()
+        self._hang_up()
         self._pool.terminate()
         self._pool.join()
-        for connection in (self._door, *self._idle, *self._working):
+
+    def _hang_up(self) -> None:
+        self._door.close()
+        for connection in (*self._idle, *self._working):
             connection.close()
-        self._folder.cleanup()

@@ -1,5 +1,6 @@
 """Stopping on a signal at a moment of our choosing, and the exit statuses that say why."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -47,6 +48,8 @@ def _note(number: int, frame: FrameType | None) -> None:
     _received.append(signal.Signals(number))
     if impatient:
         raise Stopped(signal.SIGINT)
+    if number == signal.SIGINT and os.isatty(2):
+        os.write(2, b"\nStopping. Press Ctrl-C again not to wait for the sightline in hand.\n")
 
 
 @contextmanager

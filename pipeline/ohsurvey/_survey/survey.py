@@ -166,6 +166,8 @@ class Run:
     def fit_missing(self, pool: Callable[[], Pool], retry_failed: bool = False) -> bool:
         """Fit what no part holds, and say whether there was anything."""
         self.read_ledger()
+        done, failed = self.ledger.count(self.manifest.tiles, self.job.shard)
+        total = self.manifest.sightlines if self.job.shard == WHOLE else None
         master = Master(
             self.job,
             self.tiles,
@@ -173,11 +175,11 @@ class Run:
             self._execution,
             self._progress,
             retry_failed=retry_failed,
+            total=total and total - done - (0 if retry_failed else failed),
         )
         if not master.has_work:
             return False
         workers = pool()
-        done, _ = self.ledger.count(self.manifest.tiles, self.job.shard)
         self._progress.say(
             (f"Resuming, with {counted(done, 'sightline')} done," if done else "Starting")
             + f" on {workers}."

@@ -20,7 +20,7 @@ from ohsurvey._sightline import Sightline
 from ohsurvey._survey.folder import RunFolder
 from ohsurvey._survey.ledger import Ledger, combined
 from ohsurvey._survey.shards import Shard
-from ohsurvey._survey.stopping import stop_signal
+from ohsurvey._survey.stopping import stop_if_asked, stop_signal
 
 Entry = tuple[int, Sightline, str, str]  # key, sightline, status, reason
 LONGEST_REASON = 300
@@ -149,6 +149,7 @@ def record_of(entry: Entry, settings: FitSettings, max_seconds: float) -> Record
     except OHSurveyError as error:
         status, reason = "failed", str(error)
     except Exception as error:
+        stop_if_asked()  # A Ctrl-C that lands in compiled code comes out as some other error.
         status, reason = "failed", f"{type(error).__name__}: {error}"
     return Record(key, sightline, status, reason[:LONGEST_REASON], fit, time.thread_time() - began)
 
