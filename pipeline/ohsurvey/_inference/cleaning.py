@@ -11,7 +11,8 @@ from ohsurvey._model.lines import SPEED_OF_LIGHT, rest_frequency
 from ohsurvey._results import Mask, MaskReason
 
 SPIKE_SNR = 4.5
-SHARED_SNR = 4.0  # a feature this strong in a second spectrum is real
+SHARED_SNR = 3.5  # a feature this strong in a second spectrum speaks for a cloud
+COINCIDENCE = 5.0  # ln odds against two spikes meeting by chance
 NARROWEST_CLOUD = 0.17  # km/s: in finer channels no cloud fits into one
 # A cloud's peak in a main line (second) is usually at least this times that in another (first).
 MAIN_RATIO = {(1667, 1665): 0.5, (1665, 1667): 1.4}
@@ -64,21 +65,23 @@ def _is_cloud(
     """Whether the other spectra confirm a narrow feature, or at least cannot rule a cloud out."""
     velocity, line, kind = own.spectrum.velocity[channel], own.spectrum.line, own.spectrum.kind
     seen = [(t, *_local_peak(t, velocity, (1 + spread) * own.step)) for t in traces if t is not own]
-    if any(abs(peak) > SHARED_SNR * error for _, peak, error in seen):
-        return True
-    if (own.step < NARROWEST_CLOUD and not spread) or kind == "texp":
-        return False
-    if height < 0 and line in MAIN_LINES and kind != "tb":
-        return False
-    ln_odds = 0.0  # of a cloud against a spike
+    too_narrow = own.step < NARROWEST_CLOUD and not spread
+    inverted = height < 0 and line in MAIN_LINES and kind != "tb"
+    # The ln odds of a cloud against a spike. Another spectrum's say is bounded, since it may have
+    # a spike of its own there, or the cloud may have unusual ratios.
+    ln_odds = 0.0
+    if too_narrow or inverted or kind == "texp":
+        ln_odds = -COINCIDENCE + (1 if len(seen) < 3 else -1)
     for trace, peak, error in seen:
-        if trace.spectrum.line in MAIN_LINES and trace.spectrum.kind != "texp" and error < np.inf:
-            ratio = MAIN_RATIO.get((line, trace.spectrum.line), SATELLITE_RATIO)
-            expected = ratio * abs(height) / error
-            z = peak / error * (np.sign(height) if line in MAIN_LINES else 1)
-            z = abs(z) if kind == "tb" and line not in MAIN_LINES else z
-            variance = 1 + (0.25 * expected) ** 2
-            ln_odds += 0.5 * (z**2 - (z - expected) ** 2 / variance - np.log(variance))
+        z, other = peak / error, trace.spectrum
+        if other.line not in MAIN_LINES or "texp" in (kind, other.kind) or error == np.inf:
+            ln_odds += COINCIDENCE * (abs(z) > SHARED_SNR)
+            continue
+        expected = MAIN_RATIO.get((line, other.line), SATELLITE_RATIO) * abs(height) / error
+        z = z * np.sign(height) if line in MAIN_LINES else abs(z) if kind == "tb" else z
+        variance = 1 + (0.25 * expected) ** 2
+        ln_ratio = 0.5 * (z**2 - (z - expected) ** 2 / variance - np.log(variance))
+        ln_odds += np.clip(ln_ratio, -COINCIDENCE - 1, COINCIDENCE)
     return ln_odds > -0.5
 
 

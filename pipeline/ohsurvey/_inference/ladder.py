@@ -110,7 +110,8 @@ class Ladder:
     def _contest(self, pair: tuple[int, int]) -> tuple[float, float]:
         """How far the upper rung's Bayes factor exceeds the threshold, and the error of that."""
         lower, upper = map(self.result, pair)
-        margin = upper.ln_evidence - lower.ln_evidence - self.threshold
+        needed = self.threshold * (pair[1] - pair[0] if self.options.per_component else 1)
+        margin = upper.ln_evidence - lower.ln_evidence - needed
         if upper.parents and upper.parents.ln_evidence == lower.ln_evidence:
             return margin, float(np.hypot(upper.own_error, (1 - upper.birth_share) * lower.error))
         return margin, float(np.hypot(upper.error, lower.error))
@@ -133,12 +134,19 @@ class Ladder:
             return False
         if not (self.options.early_stop and failures):
             return True
-        # Faint clouds that fail one by one can pass together. But the best comes first, so no
-        # further rung adds more to the evidence than the last one did.
-        margin, error = self._contest((top - 1, top))
-        step = margin + self.threshold + error
-        left = min(self.options.extra_rungs + 1 - failures, self.options.max_components - top)
-        return self._contest((self.accepted, top))[0] + left * step > 0
+        # The strongest component comes first, so a later rung gains more than this one only where
+        # components work as a pair. The search's own ranking shows that.
+        last = min(self.accepted + self.options.extra_rungs + 1, self.options.max_components)
+        if not self.options.per_component:
+            margin, error = self._contest((top - 1, top))
+            step = margin + self.threshold + error
+            if self._contest((self.accepted, top))[0] + (last - top) * step > 0:
+                return True
+        failed = self.search.merit(top)
+        return any(
+            self.search.merit(count) > failed + self.threshold * (count - top) - 1
+            for count in range(top + 1, last + 1)
+        )
 
     def _add_rung(self) -> bool:
         count = len(self.samplers) + 1

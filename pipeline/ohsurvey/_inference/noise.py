@@ -15,6 +15,7 @@ Flags = NDArray[np.bool_]
 
 MAD_TO_SIGMA = 1.4826
 TREND_BLOCK = 32  # channels
+TAPER = 10  # channels in which a noisy stretch's influence falls by e
 MAX_LAG = 9
 HANNING = np.array([2 / 3, 1 / 6])  # its autocorrelation at lags 1 and 2
 WHITE = np.zeros(0)
@@ -142,10 +143,12 @@ def _sample(
     if len(x) <= MAX_LAG + 2:
         return _Sample(np.full(len(value), x.std()) if rms is None else rms, gamma, 0)
     shape = np.ones(len(value)) if rms is None else rms
-    level, quiet = _levels(x, has_lines) if rms is None else (None, np.ones(len(x), bool))
-    if level is not None and varying:
-        shape = np.interp(np.arange(len(value)), np.flatnonzero(usable), level)
-    z = (detrend(x) if has_lines else x) / shape[usable]
+    scale = shape[usable]
+    levels, quiet = _levels(x, has_lines) if rms is None else (None, np.ones(len(x), bool))
+    if levels is not None and varying:
+        scale, cautious = levels
+        shape = np.interp(np.arange(len(value)), np.flatnonzero(usable), cautious)
+    z = (detrend(x) if has_lines else x) / scale
     if has_lines:
         quiet &= ~_features(z)
     z = z[quiet] if quiet.sum() > max(len(z) / 4, 2 * MAX_LAG) else z
@@ -164,7 +167,10 @@ def _features(z: Array) -> Flags:
 
 
 def _levels(x: Array, has_lines: bool) -> tuple[Array | None, Flags]:
-    """Each channel's relative noise, if that varies, and the channels that no line disturbs."""
+    """The relative noise in each channel, and the channels that no line disturbs.
+
+    The noise is None if it is even; otherwise a best estimate and a cautious one, as two rows.
+    """
     squares = np.diff(x) ** 2
     running = np.concatenate([[0.0], np.cumsum(squares)])
     block = max(4, len(squares) // 100)
@@ -189,16 +195,19 @@ def _levels(x: Array, has_lines: bool) -> tuple[Array | None, Flags]:
             for own, (start, stop) in zip(scatter, pieces, strict=True)
         ]
     )
-    # The scatter of a short piece is uncertain, and too low a noise invents clouds.
-    relative = np.maximum(scatter / scatter[calmest], 1) * (1 + 1 / np.sqrt(2 * sizes))
     index = np.arange(len(pieces))
+    relative = np.maximum(scatter / scatter[calmest], 1)
     relative = np.interp(index, index[noise_like], relative[noise_like])
-    level = np.zeros(len(x))
-    for (start, stop), own, ok in zip(pieces, relative, noise_like, strict=True):
-        reach = slice(max(start - 2, 0), stop + 3)
-        level[reach] = np.maximum(level[reach], own)
-        quiet[reach] &= ok
-    return level, quiet
+    # Too low a noise invents clouds. A short piece's scatter is uncertain, and so is where it
+    # ends, since real noise rises gradually.
+    upper = relative * np.where(index == calmest, 1, 1 + 1 / np.sqrt(sizes))
+    levels, channel = np.ones((2, len(x))), np.arange(len(x))
+    for (start, stop), own, high, ok in zip(pieces, relative, upper, noise_like, strict=True):
+        levels[0, start : stop + 1] = own
+        beyond = np.maximum(np.maximum(start - channel, channel - stop) - 2, 0)
+        levels[1] = np.maximum(levels[1], high * np.exp(-np.minimum(beyond / TAPER, 50)))
+        quiet[max(start - 2, 0) : stop + 3] &= ok
+    return levels, quiet
 
 
 def _smoothness(x: Array) -> float:

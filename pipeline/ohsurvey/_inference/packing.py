@@ -10,6 +10,8 @@ from ohsurvey._inference.traces import Trace
 from ohsurvey._model import arrays
 from ohsurvey._model.arrays import LANES, Data
 from ohsurvey._model.priors import ComponentPrior
+from ohsurvey._model.spectra import smoothing_share
+from ohsurvey._settings.fit import Model
 from ohsurvey._sightline import LINES, Array
 
 INFORMATION_BINS = 128
@@ -38,7 +40,7 @@ def pack(
     traces: Sequence[Trace],
     backdrops: Sequence[Backdrop],
     prior: ComponentPrior,
-    average_channels: bool,
+    options: Model,
     limits: tuple[float, float],
 ) -> Packed | None:
     """Pack the channels from ``limits[0]`` up to, but without, ``limits[1]``; None if too few."""
@@ -54,7 +56,7 @@ def pack(
     spectra = np.zeros(len(present), arrays.SPECTRUM)
     information = np.zeros((len(present), INFORMATION_BINS + 1))
     bins = np.linspace(v_min, v_max, INFORMATION_BINS + 1)
-    ln_null, start, previous = 0.0, 0, np.zeros(0)
+    ln_null, start, previous = 0.0, 0, None
     for s, (i, size) in enumerate(zip(present, padded, strict=True)):
         trace, span, rows = traces[i], spans[i], channels[:, start : start + size]
         own_null, rank, absorbed = _fill(rows, trace, backdrops[i], span)
@@ -62,22 +64,25 @@ def pack(
         gain = rows[arrays.WEIGHT] - rows[arrays.LAG]
         running = np.cumsum(gain**2)
         information[s] = np.interp(bins, velocity + trace.step / 2, running, left=0)
-        averaged = trace.step if average_channels else 0.0
-        same_grid = s > 0 and np.array_equal(velocity, previous)
+        averaged = trace.step if options.average_channels else 0.0
+        correlated = trace.noise.memory != 0
+        smoothing = smoothing_share(trace.noise.length) if options.smooth_lines else 0.0
+        grid = (velocity.tobytes(), averaged, correlated)
         spectra[s] = (
             start,
             start + size,
             LINES.index(trace.spectrum.line),
             arrays.RESPONSE[trace.spectrum.kind],
             rank,
-            not (same_grid and averaged == spectra[s - 1]["averaged"]),
-            trace.noise.memory != 0,
+            grid != previous,
+            correlated,
             (velocity[count - 1] - velocity[0]) / (count - 1) if count > 1 else trace.step,
             averaged,
+            smoothing,
             0.0 if trace.spectrum.tbg is None else median(rows[arrays.BACKGROUND, :count]),
             0.5 * count * trace.step / absorbed if absorbed else np.inf,
         )
-        ln_null, start, previous = ln_null + own_null, start + size, velocity
+        ln_null, start, previous = ln_null + own_null, start + size, grid
     on_off = prior.model == "on_off"
     data = Data(
         spectra,

@@ -92,7 +92,7 @@ class Workshop:
         self, traces: Sequence[Trace], backdrops: Sequence[Backdrop], limits: tuple[float, float]
     ) -> Problem | None:
         """The problem within these velocities, or None if they hold too few channels."""
-        packed = pack(traces, backdrops, self.prior, self.settings.model.average_channels, limits)
+        packed = pack(traces, backdrops, self.prior, self.settings.model, limits)
         return Problem(packed, self.prior, MAX_FEATURES, self.clock) if packed else None
 
     def whole(self, traces: Sequence[Trace], backdrops: Sequence[Backdrop]) -> Problem:

@@ -36,6 +36,10 @@ class Search:
                 self._grow(lower)
         return self._modes[count]
 
+    def merit(self, count: int) -> float:
+        """That of a rung's best mode, or −inf if the search saw no reason to go so far."""
+        return self._modes[count][0].merit if self._modes.get(count) else -np.inf
+
     def offer(self, theta: Array) -> None:
         """Climb from a model found some other way."""
         self._add(len(theta) // self.problem.size, [theta])

@@ -100,12 +100,15 @@ class _Artist:
             if self.price(current, terms) + self.threshold > allowance:
                 break
             mode = self._next_feature(current, restrict=not bend)
-            profit = 2 * (mode.gain - current.mode.gain) - self.threshold
+            profit = 2 * (mode.gain - current.mode.gain)
+            profit -= self._feature_price(current.problem, mode) - self._feature_price(
+                current.problem, current.mode
+            )
             wanted, saving = self._choose_terms(current, terms) if bend else (terms, 0.0)
             if saving > max(profit, 0):
                 models = [backdrop.model for backdrop in current.backdrops]
                 terms, current = wanted, self.refit(wanted, current.mode.theta, models)
-            elif profit > 0:
+            elif profit > 0 and len(mode.theta) > len(current.mode.theta):
                 current = self._finish(current.problem, mode, terms)
             else:
                 break
@@ -128,8 +131,14 @@ class _Artist:
 
     def price(self, current: Sketch, terms: Array) -> float:
         """What a sketch's features and baseline terms cost, in χ²."""
-        features = len(current.mode.theta) // current.problem.size
-        return features * self.threshold + JOINT_TERM_COST * float(terms.sum())
+        return self._feature_price(current.problem, current.mode) + JOINT_TERM_COST * float(
+            terms.sum()
+        )
+
+    def _feature_price(self, problem: Problem, mode: Mode) -> float:
+        """A feature that a polynomial could nearly match costs double, to favour the polynomial."""
+        widths = problem.shapes(mode.theta)[1] / (problem.data.v_max - problem.data.v_min)
+        return self.threshold * float(len(widths) + np.sum(widths > BROADEST / 2))
 
     def cost(self, current: Sketch, terms: Array) -> float:
         """χ² plus the price."""

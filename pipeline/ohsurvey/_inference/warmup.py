@@ -46,7 +46,9 @@ def _call_every_kernel() -> None:
     estimate_noise([value], [usable], [None], settings.noise, has_lines=True)
     trace = Trace(Spectrum(1667, "tau", velocity, value), usable, Noise(np.full(64, 0.05)), 1.0, 0)
     prior = component_prior(settings.priors, settings.model, "optical_depth", (1667,))
-    packed = pack([trace], [Backdrop(0 * value, np.zeros(0))], prior, True, (-np.inf, np.inf))
+    packed = pack(
+        [trace], [Backdrop(0 * value, np.zeros(0))], prior, settings.model, (-np.inf, np.inf)
+    )
     assert packed is not None
     problem = Problem(packed, prior, 1, Clock(np.inf))
     mode = problem.climb(problem.peaks(np.zeros(0))[0].component)

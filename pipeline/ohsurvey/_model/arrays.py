@@ -38,6 +38,7 @@ SPECTRUM = np.dtype(
         ("correlated", np.int64),  # 0 if LAG is zero throughout
         ("step", np.float64),  # channel spacing, km/s
         ("averaged", np.float64),  # width over which profiles are averaged, km/s, or 0
+        ("smoothing", np.float64),  # share of a channel's signal that goes to each neighbour
         ("tbg", np.float64),  # typical background, K
         ("blind_fwhm", np.float64),  # the baseline hides lines about this broad, km/s
     ]

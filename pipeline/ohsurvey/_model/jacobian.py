@@ -32,7 +32,7 @@ from ohsurvey._model.numerics import dot, escape, escape_slope, exp, fill
 from ohsurvey._model.profiles import fill_derivatives
 from ohsurvey._sightline import Array
 
-RESIDUAL, BY_PROFILE, BY_DEPTH, BY_SOURCE, UNWHITENED = range(2, 7)  # rows of Work.model
+RESIDUAL, BY_PROFILE, BY_DEPTH, BY_SOURCE, UNWHITENED = range(3, 8)  # rows of Work.model
 
 
 @kernel
@@ -82,7 +82,7 @@ def _append_rows(data: Data, work: Work, theta: Array, s: int, k: int, n_rows: i
             by_depth, by_source = work.model[BY_DEPTH], work.model[BY_SOURCE]
             for i in range(len(row)):
                 row[i] = depth * by_depth[i] + source * by_source[i]
-        whiten_channels(data, spectrum, lo, row, work.rows[n_rows])
+        whiten_channels(data, work, spectrum, lo, row, work.rows[n_rows])
         work.owners[n_rows] = offset + j
         n_rows += 1
     return n_rows

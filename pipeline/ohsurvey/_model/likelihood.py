@@ -29,7 +29,7 @@ from ohsurvey._model.numerics import SERIES_LIMIT, add_scaled, dot, escape, esca
 from ohsurvey._model.profiles import REACH, fill_profile, window
 from ohsurvey._sightline import Array
 
-PLAIN, WHITENED = 0, 1  # rows of Work.model
+PLAIN, WHITENED, SMOOTHED = range(3)  # rows of Work.model
 
 
 @kernel
@@ -57,7 +57,11 @@ def model_spectra(data: Data, work: Work, theta: Array, out: Array) -> None:
     fill(out, 0.0)
     for s in range(len(data.spectra)):
         first, last = set_model(data, work, theta, s)
-        add_scaled(work.model[PLAIN, first:last], 1.0, out[data.spectra[s].start + first :])
+        smooth(
+            work.model[PLAIN, first:last],
+            data.spectra[s].smoothing,
+            out[data.spectra[s].start + first :],
+        )
 
 
 @inline
@@ -89,6 +93,7 @@ def set_model(data: Data, work: Work, theta: Array, s: int) -> tuple[int, int]:
             centre = theta[k * data.n_params + CENTRE]
             fwhm = exp(theta[k * data.n_params + LN_FWHM])
             reach = REACH * fwhm / FWHM_PER_SIGMA + spectrum.averaged / 2
+            reach += 2 * spectrum.step * spectrum.correlated
             lo, hi = window(velocity, spectrum.step, centre, reach)
             work.windows[k, 0], work.windows[k, 1] = lo, hi
             fill_profile(velocity[lo:hi], centre, fwhm, spectrum.averaged, work.profiles[k, 0])
@@ -126,10 +131,25 @@ def _add_emission(
             out[i] += (source - tbg[i] * depth) * profile[i] * escape(depth * profile[i])
 
 
+@kernel
+def smooth(plain: Array, share: float, out: Array) -> None:
+    """Convolve with (share, 1 − 2 share, share)."""
+    for i in range(len(plain)):
+        out[i] = (1 - 2 * share) * plain[i]
+    if share > 0 and len(plain) > 1:
+        add_scaled(plain[1:], share, out)
+        add_scaled(plain[:-1], share, out[1:])
+
+
 @inline
-def whiten_channels(data: Data, spectrum: Any, first: int, plain: Array, out: Array) -> None:
-    """Whiten values that start at channel ``first`` and are zero before it."""
+def whiten_channels(
+    data: Data, work: Work, spectrum: Any, first: int, plain: Array, out: Array
+) -> None:
+    """Smooth and whiten values that start at channel ``first`` and are zero before it."""
     weight = row_of(data, spectrum, WEIGHT, first, first + len(plain))
+    if spectrum.correlated:
+        smooth(plain, spectrum.smoothing, work.model[SMOOTHED])
+        plain = work.model[SMOOTHED, : len(plain)]
     for i in range(len(plain)):
         out[i] = weight[i] * plain[i]
     if spectrum.correlated:
@@ -143,7 +163,7 @@ def spectrum_gain(data: Data, work: Work, s: int, first: int, last: int) -> floa
     """One spectrum's ln(L / L₀). Leaves m in ``work.model[WHITENED]``, and Um in the last row of
     ``work.projections``."""
     spectrum, model = data.spectra[s], work.model[WHITENED, first:last]
-    whiten_channels(data, spectrum, first, work.model[PLAIN, first:last], model)
+    whiten_channels(data, work, spectrum, first, work.model[PLAIN, first:last], model)
     target = row_of(data, spectrum, TARGET, first, last)
     gain = 0.0
     for i in range(len(model)):

@@ -29,10 +29,21 @@ def profile(velocity: Array, centre: ArrayLike, fwhm: ArrayLike, width: float = 
     return np.sqrt(np.pi / 2) / h * (erf((z + h / 2) / np.sqrt(2)) - erf((z - h / 2) / np.sqrt(2)))
 
 
-def predict(spectrum: Spectrum, clouds: Iterable[Cloud], average_channels: bool) -> Array:
+def smoothing_share(correlation_length: float) -> float:
+    """The a of the kernel (a, 1 − 2a, a) that gives noise this many channels per independent sample.
+
+    It is 0 for white noise and 1/4 for Hanning smoothing.
+    """
+    return float(2 - np.sqrt(max(6 / correlation_length - 2, 0))) / 6
+
+
+def predict(
+    spectrum: Spectrum, clouds: Iterable[Cloud], average_channels: bool, smoothing: float = 0.0
+) -> Array:
     """What these clouds give in a spectrum's channels, without its baseline.
 
-    Channels are the last axis; clouds given as draws add a leading one.
+    Channels are the last axis; clouds given as draws add a leading one. ``smoothing`` is as from
+    `smoothing_share`.
     """
     line, velocity = spectrum.line, spectrum.velocity
     width = channel_width(velocity) if average_channels else 0.0
@@ -48,7 +59,11 @@ def predict(spectrum: Spectrum, clouds: Iterable[Cloud], average_channels: bool)
             total = total + contrast * shape * exprel(-tau * shape)
         else:
             total = total + _column(cloud, f"tau_{line}") * shape
-    return -np.expm1(-total) if spectrum.kind == "absorption" else total
+    total = -np.expm1(-total) if spectrum.kind == "absorption" else total
+    if not smoothing:
+        return total
+    steps = np.diff(total, prepend=0.0, append=0.0)
+    return total + smoothing * np.diff(steps)
 
 
 def _column(cloud: Cloud, name: str) -> Array:

@@ -52,6 +52,8 @@ class Model(Section):
 
     average_channels: bool = True
     """Average each profile over a channel, instead of sampling it at the centre."""
+    smooth_lines: bool = True
+    """Where the noise is correlated between channels, smooth the model as the noise was."""
     sum_rule: Literal["free", "soft", "exact"] = "free"
     """Whether the optical-depth model's four peaks must obey the sum rule."""
     sum_rule_tolerance: PositiveFloat = 0.1
@@ -65,8 +67,10 @@ class Ladder(Section):
     """Evidence ratio by which a model must beat the one accepted so far."""
     extra_rungs: int = Field(default=3, ge=0, le=10)
     """Models tried beyond the first that fails."""
+    per_component: bool = True
+    """Ask an extra rung for the Bayes factor once for each component that it adds, not once."""
     early_stop: bool = True
-    """Skip extra rungs once the evidence is falling, and spend few draws far from a decision."""
+    """Skip extra rungs that have no prospect, and spend few draws far from a decision."""
     max_components: int = Field(default=12, ge=1, le=30)
     """Most components in one segment."""
     draws: int = Field(default=200, ge=20, le=2000)

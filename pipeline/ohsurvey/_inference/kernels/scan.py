@@ -102,7 +102,8 @@ def _match(data: Data, work: Work, filtered: Array, centre: float, fwhm: float) 
         spectrum = data.spectra[s]
         if spectrum.new_grid:
             velocity = data.channels[VELOCITY, spectrum.start : spectrum.stop]
-            sigma = np.sqrt((fwhm / FWHM_PER_SIGMA) ** 2 + spectrum.averaged**2 / 12)
+            blur = spectrum.averaged**2 / 12 + 2 * spectrum.smoothing * spectrum.step**2
+            sigma = np.sqrt((fwhm / FWHM_PER_SIGMA) ** 2 + blur)
             lo, hi = window(velocity, spectrum.step, centre, REACH * sigma)
             _fill_gaussian(velocity[lo:hi], centre, sigma, shape)
         pull, norm = _correlate(spectrum, filtered, lo, shape[: hi - lo], sigma)
