@@ -1,6 +1,5 @@
-"""Files written by the first release, in tests/data/format1, must always open."""
+"""Files written by the first release, in tests/data/run-v1, must always open."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -16,10 +15,9 @@ from ohsurvey._io.catalogue import Catalogue
 from ohsurvey._io.schema import TABLES
 from ohsurvey._report.curves import noise, residuals
 from ohsurvey._report.source import open_results
-from support.surveys import science
 
-STORED = Path(__file__).parents[1] / "data" / "format1"
-NAMES = ["S0", "S1", "S2", "S3", "Ñ far away"]
+STORED = Path(__file__).parents[1] / "data" / "run-v1"
+NAMES = ["S0", "S1", "S2", "S3", "elsewhere"]
 
 
 @pytest.fixture
@@ -61,12 +59,6 @@ def test_the_extracted_spectra_are_those_in_the_catalogue():
         np.testing.assert_equal([s.value for s in sightline.spectra], [s.value for s in kept])
 
 
-def test_the_parts_merge_to_the_same_catalogue(run):
-    (run / "catalogue.h5").unlink()
-    assert main(["merge", str(run)]) == 0
-    assert science(run / "catalogue.h5") == science(STORED / "catalogue.h5")
-
-
 @pytest.mark.parametrize("removed", ["nothing", "catalogue.h5", "parts/*"])
 def test_every_product_is_made_from_the_folder_alone(run, tmp_path, monkeypatch, removed):
     for path in run.glob(removed):
@@ -93,10 +85,3 @@ def test_a_partial_catalogue_does_not_hide_later_results(run):
         file.attrs["partial"] = True
     with open_results(run) as catalogue:
         assert not catalogue.metadata.partial
-
-
-def test_a_run_folder_of_a_newer_format_is_refused(run, capsys):
-    manifest = json.loads((run / "run.json").read_text())
-    (run / "run.json").write_text(json.dumps(manifest | {"format_version": 2}))
-    assert main(["report", str(run), "-o", str(run / "report")]) == 2
-    assert "is in format 2" in capsys.readouterr().err

@@ -42,7 +42,7 @@ def test_the_wheel_alone_makes_a_report(dist, tmp_path):
     with zipfile.ZipFile(*dist.glob("*.whl")) as wheel:
         wheel.extractall(tmp_path / "site")
     script = "import ohsurvey._cli.main as cli; print(cli.__file__); raise SystemExit(cli.main())"
-    catalogue = ROOT / "tests/data/format1/catalogue.h5"
+    catalogue = ROOT / "tests/data/run-v1/catalogue.h5"
     done = subprocess.run(
         [sys.executable, "-c", script, "report", catalogue, "--max-plots", "1"],
         cwd=tmp_path,

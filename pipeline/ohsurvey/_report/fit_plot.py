@@ -14,7 +14,6 @@ from ohsurvey._report import curves
 from ohsurvey._report.style import (
     COMPONENT_COLOURS,
     INK,
-    ORANGE,
     PAGE_WIDTH,
     RED,
     VELOCITY_LABEL,
@@ -177,7 +176,6 @@ def _draw_model(axes: Axes, model: curves.Curves) -> None:
     if model.baseline.any():
         axes.plot(v, model.baseline, color=INK, lw=0.5, ls="-.", label="Baseline")
     axes.plot(v, model.model, color=RED, lw=1, label="Model", zorder=4)
-    axes.fill_between(v, *model.band, color=RED, alpha=0.28, lw=0, label="95% band", zorder=3)
     for number, curve in enumerate(model.components if len(model.components) > 1 else ()):
         height = np.abs(curve - model.baseline)
         visible = np.where(height > 0.003 * np.nanmax(height, initial=0), curve, np.nan)
@@ -185,6 +183,9 @@ def _draw_model(axes: Axes, model: curves.Curves) -> None:
         axes.plot(
             v, visible, color=colour, lw=0.9, ls=(0, (4, 1.2)), label="Components", zorder=3.5
         )
+    # A broad component that trades off against the baseline has a band far taller than the data.
+    axes.set_ylim(axes.get_ylim())
+    axes.fill_between(v, *model.band, color=RED, alpha=0.28, lw=0, label="95% band", zorder=3)
 
 
 def _draw_residuals(
@@ -192,7 +193,8 @@ def _draw_residuals(
 ) -> None:
     v, rms = spectrum.velocity[shown], curves.noise(spectrum, fit)[shown]
     left = curves.residuals(spectrum, fit, average)[shown]
-    axes.fill_between(v, -rms, rms, color="#c9d7e4", lw=0, step="mid", label="±1 rms")
+    label = "Median rms" if spectrum.rms is None else "Given rms"
+    axes.fill_between(v, -rms, rms, color="#c9d7e4", lw=0, step="mid", label=label)
     _steps(axes, v, left, color="#555555")
     sizes = np.abs(np.concatenate([left, 2.5 * rms]))
     limit = 1.15 * sizes[np.isfinite(sizes)].max(initial=0) or 1.0
@@ -223,7 +225,7 @@ def _draw_masked(axes: Axes, spectrum: Spectrum, fit: SightlineFit | None, shown
         inset = 0.04 * (hi - lo)
         value = np.clip(spectrum.value[shown][masked], lo + inset, hi - inset)
         velocity = spectrum.velocity[shown][masked]
-        axes.plot(velocity, value, "x", color=ORANGE, ms=3.5, mew=0.9, label="Masked", zorder=6)
+        axes.plot(velocity, value, "x", color="black", ms=3.5, mew=0.9, label="Masked", zorder=6)
 
 
 def _number_components(axes: Axes, fit: SightlineFit, view: Range) -> None:
@@ -247,7 +249,14 @@ def _number_components(axes: Axes, fit: SightlineFit, view: Range) -> None:
                 size=7,
                 color=colour,
                 bbox={"pad": 0, "alpha": 0},
-                arrowprops={"arrowstyle": "-", "color": colour, "shrinkA": 0, "shrinkB": 0},
+                arrowprops={
+                    "arrowstyle": "-",
+                    "color": colour,
+                    "shrinkA": 0,
+                    "shrinkB": 0,
+                    "relpos": (0.5, 0),
+                    "patchA": None,
+                },
             )
 
 
@@ -261,7 +270,7 @@ def _draw_overview(axes: Axes, spectra: list[Spectrum], fit: SightlineFit, view:
         centres = [(mask.v_min + mask.v_max) / 2 for mask in fit.masks]
         where = axes.get_xaxis_transform()
         heights = [0.88] * len(centres)
-        axes.plot(centres, heights, "x", color=ORANGE, ms=3.5, transform=where, label="Masked")
+        axes.plot(centres, heights, "x", color="black", ms=3.5, transform=where, label="Masked")
     axes.tick_params(labelbottom=True)
     axes.set(yticks=[], ylabel=f"Whole band,\n{spectrum.line} MHz")
     axes.yaxis.label.set(rotation=0, ha="right", va="center", size=7)
@@ -281,8 +290,8 @@ def _add_heading(figure: Figure, record: Record) -> None:
         loc="upper center",
         bbox_to_anchor=(0.5, 1 - 0.2 / height),
         ncols=len(entries),
-        fontsize=7,
-        handlelength=1.5 if len(entries) < 9 else 1.1,
+        fontsize=7 if len(entries) < 10 else 6,
+        handlelength=1.5 if len(entries) < 8 else 1.1,
         handletextpad=0.5,
-        columnspacing=1.2 if len(entries) < 9 else 0.6,
+        columnspacing=1.2 if len(entries) < 8 else 0.6,
     )

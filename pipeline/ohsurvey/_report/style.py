@@ -17,9 +17,9 @@ PAGE_WIDTH = 7.1  # inches: both columns of a journal's page
 VELOCITY_LABEL = "Velocity (km s$^{-1}$)"
 FORMATS = (".png", ".pdf", ".svg")
 
-# From Okabe and Ito's palette, which survives colour blindness.
-INK, GREY, RED, BLUE, ORANGE = "#222222", "#8a8a8a", "#D55E00", "#0072B2", "#E69F00"
-COMPONENT_COLOURS = (BLUE, "#009E73", "#CC79A7", ORANGE, "#56B4E9")
+# Mostly from Okabe and Ito's palette, which survives colour blindness.
+INK, GREY, RED, BLUE = "#222222", "#8a8a8a", "#D55E00", "#0072B2"
+COMPONENT_COLOURS = (BLUE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5b2a86", "#7a7a00")
 
 _STYLE: Any = {
     "font.size": 8,

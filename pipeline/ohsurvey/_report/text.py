@@ -64,7 +64,8 @@ def _aligned(rows: list[list[str]]) -> list[str]:
     )
     blocks = [first]
     for column in others:
-        if len(blocks[-1][0]) + 2 + len(column[0]) > LINE_WIDTH:
+        # The flags, which come last, would mean little on their own.
+        if column is not others[-1] and len(blocks[-1][0]) + 2 + len(column[0]) > LINE_WIDTH:
             blocks.append(first)
         blocks[-1] = [f"{line}  {cell}" for line, cell in zip(blocks[-1], column, strict=True)]
     return [line.rstrip() for block in blocks for line in block if line.strip()]
