@@ -52,12 +52,12 @@ def test_trials_are_the_same_on_any_pool_and_are_kept_until_the_settings_change(
     capsys.readouterr()
 
     assert validate(tmp_path / "one", *options, "--workers", 1) == 0
-    assert capsys.readouterr().out.count("kept from an earlier run") == 2
+    assert capsys.readouterr().err.count("kept from an earlier run") == 2
     assert (tmp_path / "one" / "summary.md").read_text(encoding="utf-8") == first
     assert (
         validate(tmp_path / "one", *options, "--workers", 1, "--seed", 1, "--compare", "none") == 0
     )
-    assert "kept" not in capsys.readouterr().out
+    assert "kept" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("experiment", EXPERIMENTS.values(), ids=EXPERIMENTS)

@@ -41,7 +41,7 @@ STRONG_SNR = 5.0
 SNR_TARGET = {"on_off": 1.5, "optical_depth": 2.0}
 SEPARATION_TARGET = 1.1
 SURPLUS_TARGET = 0.01
-FAILED = {"grade": FALSE_NEGATIVE, "grade_from_truth": FALSE_NEGATIVE, "found": 0}
+FAILED = {"grade": FALSE_NEGATIVE, "grade_from_truth": FALSE_NEGATIVE}
 
 
 def draw_cloud(trial: Trial) -> TrueCloud:
@@ -103,7 +103,7 @@ def _resolved(rows: Table, name: str = "grade") -> Share:
 
 
 def _surplus(rows: Table) -> Share:
-    return Share.of(column(rows, "found") > 2)
+    return Share.of(~(column(rows, "found") <= 2))
 
 
 _AXES: dict[str, tuple[Sequence[float], Callable[[Table, str], Share]]] = {

@@ -91,7 +91,7 @@ def _headlines(table: Table) -> list[Headline]:
                 np.sqrt(expected + false),
             ),
         ):
-            met = bool(abs(difference) <= MOST_SIGMA * error)
+            met = bool(abs(difference) <= MOST_SIGMA * error and np.all(rows["error"] == ""))
             title = f"{label} at {words}: estimate against truth"
             headlines.append(
                 Headline(title, "Not given", f"Within {MOST_SIGMA:g}σ", result, met, len(rows))

@@ -66,12 +66,14 @@ def _can_be_stored(cloud: TrueCloud) -> bool:
     return bool(np.isfinite(list(cloud.values())).all()) and min(tau, default=0) >= LOWEST_TAU
 
 
+def _is_cloud_column(name: str) -> bool:
+    return bool(re.fullmatch(r"name|velocity|fwhm|log_n1|(tau|tb|tex|inv_tex)_\d{4}", name))
+
+
 def read_clouds(path: Path) -> Columns:
     """A table of clouds, in any format that a spectrum table may have."""
     try:
-        return read_columns(
-            path, "table of clouds", MOST_BYTES, {"velocity", "fwhm"}.__contains__, None
-        )
+        return read_columns(path, "table of clouds", MOST_BYTES, _is_cloud_column, None)
     except NoHeaderError as error:
         raise InputError(f"{error} {_HINT}") from None
 
