@@ -42,7 +42,7 @@ def test_the_stored_fits_and_draws_describe_the_stored_spectra():
     assert sum(len(record.fit.components) for record in fitted) >= 2
     for record in fitted:
         for spectrum in record.sightline.spectra:
-            scaled = residuals(spectrum, record.fit, True) / noise(spectrum, record.fit)
+            scaled = residuals(spectrum, record.fit, {}) / noise(spectrum, record.fit)
             assert np.sqrt(np.mean(scaled**2)) == pytest.approx(1, abs=0.35)
         for component in record.fit.components:
             for name, draws in component.draws.items():

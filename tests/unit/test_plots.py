@@ -74,10 +74,23 @@ def test_wide_channels_are_drawn_as_the_settings_modelled_them(average):
     assert curve.get_ydata().max() == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.parametrize("smooth", [True, False])
+def test_a_hanning_smoothed_spectrum_is_drawn_with_the_model_that_was_fitted(smooth):
+    record = make_record(0, None, [cloud(fwhm=1)], lines=[1667], channels=21)
+    (spectrum,), (adopted,) = record.sightline.spectra, record.fit.spectra
+    fit = replace(record.fit, spectra=(replace(adopted, correlation_length=8 / 3),))
+    figure = plot_fit(replace(record, fit=fit), {"model": {"smooth_lines": smooth}}, (-20, 20))
+    line = predict(spectrum, [cloud(fwhm=1)], True)
+    peak = np.convolve(line, [0.25, 0.5, 0.25] if smooth else [1]).max() + 0.004
+    assert drawn(figure.axes[0], "Model")[0].get_ydata().max() == pytest.approx(peak, rel=0.02)
+    left = figure.axes[1].lines[0].get_ydata()[10]
+    assert spectrum.value[10] - left == pytest.approx(peak, rel=0.02)
+
+
 def test_the_band_holds_the_truth_and_narrows_away_from_the_line():
     record = make_record(0, None, [cloud()], lines=[1667], channels=601)
     spectrum = record.sightline.spectra[0]
-    model = curves.model_curves(spectrum, record.fit, slice(None), True)
+    model = curves.model_curves(spectrum, record.fit, slice(None), {})
     lo, hi = (model.band - model.baseline)[:, 300]
     assert lo < 1 - np.exp(-0.09) < hi
     assert hi - lo == pytest.approx(2 * 1.96 * 0.0032 * np.exp(-0.09), rel=0.2)

@@ -1,14 +1,18 @@
 """The numbers behind the picture of a fit: one spectrum's data, model, band and residuals."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legval
 from numpy.typing import NDArray
 
-from ohsurvey._model.spectra import channel_width, predict
+from ohsurvey._model.spectra import channel_width, predict, smoothing_share
 from ohsurvey._results import Component, Mask, SightlineFit, SpectrumFit
 from ohsurvey._sightline import Array, Spectrum
+
+Settings = Mapping[str, Any]  # as a catalogue records them
 
 BAND = (2.5, 97.5)  # percentiles
 BAND_DRAWS = 200
@@ -63,14 +67,24 @@ def masked_channels(spectrum: Spectrum, fit: SightlineFit | None) -> NDArray[np.
     return masked
 
 
-def residuals(spectrum: Spectrum, fit: SightlineFit, average_channels: bool) -> Array:
+def _response(spectrum: Spectrum, fit: SightlineFit, settings: Settings) -> tuple[bool, float]:
+    """Whether the fit averaged its model over this spectrum's channels, and how it smoothed it."""
+    model = settings.get("model", {})
+    length = next(s.correlation_length for s in fit.spectra if _same(s, spectrum))
+    smoothing = smoothing_share(length) if model.get("smooth_lines") else 0.0
+    return model.get("average_channels", True), smoothing
+
+
+def residuals(spectrum: Spectrum, fit: SightlineFit, settings: Settings) -> Array:
     """Data less the model of the medians and the baseline; NaN in masked channels."""
-    model = predict(spectrum, map(central_values, fit.components), average_channels)
+    model = predict(
+        spectrum, map(central_values, fit.components), *_response(spectrum, fit, settings)
+    )
     left = spectrum.value - model - baseline(spectrum, fit, spectrum.velocity)
     return np.where(masked_channels(spectrum, fit), np.nan, left)
 
 
-def model_curves(spectrum: Spectrum, fit: SightlineFit, shown: slice, average: bool) -> Curves:
+def model_curves(spectrum: Spectrum, fit: SightlineFit, shown: slice, settings: Settings) -> Curves:
     """The model over some of a spectrum's channels, of which there must be at least two."""
     velocity = spectrum.velocity[shown]
     tbg = None if spectrum.tbg is None else spectrum.tbg[shown]
@@ -83,7 +97,7 @@ def model_curves(spectrum: Spectrum, fit: SightlineFit, shown: slice, average: b
     under = baseline(spectrum, fit, fine[order])
 
     def curve(clouds: list) -> Array:
-        values = [predict(grid, clouds, average) for grid in grids]
+        values = [predict(grid, clouds, *_response(spectrum, fit, settings)) for grid in grids]
         return np.concatenate(values, axis=-1)[..., order] + under
 
     clouds = [central_values(component) for component in fit.components]

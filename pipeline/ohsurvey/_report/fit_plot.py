@@ -1,6 +1,5 @@
 """The picture of one sightline's fit."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -49,7 +48,7 @@ def drawable(record: Record) -> list[Spectrum]:
 
 
 @styled()
-def plot_fit(record: Record, settings: Mapping[str, Any], velocity: Range | None = None) -> Figure:
+def plot_fit(record: Record, settings: curves.Settings, velocity: Range | None = None) -> Figure:
     """Each spectrum with its model, 95% band, components, residuals, cuts and masked channels.
 
     ``velocity`` is the range to show in km/s; by default, the components and their surroundings.
@@ -63,7 +62,6 @@ def plot_fit(record: Record, settings: Mapping[str, Any], velocity: Range | None
     band = min(s.velocity[0] for s in spectra), max(s.velocity[-1] for s in spectra)
     view = _chosen_view(velocity, band) if velocity else _default_view(spectra, fit, band)
     zoomed = velocity is None and view != band
-    average = settings.get("model", {}).get("average_channels", True)
 
     lines = sorted({spectrum.line for spectrum in spectra})
     columns = sorted({spectrum.kind in ("texp", "tb") for spectrum in spectra})
@@ -81,8 +79,8 @@ def plot_fit(record: Record, settings: Mapping[str, Any], velocity: Range | None
         if fit and curves.was_fitted(spectrum, fit):
             box = (left, bottom - RESIDUAL, width, RESIDUAL)
             lowest = _add_axes(figure, box, view, f"{spectrum.name} residuals")
-            _draw_model(main, curves.model_curves(spectrum, fit, shown, average))
-            _draw_residuals(lowest, spectrum, fit, shown, average)
+            _draw_model(main, curves.model_curves(spectrum, fit, shown, settings))
+            _draw_residuals(lowest, spectrum, fit, shown, settings)
             _draw_cuts([main, lowest], fit, band)
             if spectrum.line == lines[0]:
                 _number_components(main, fit, view)
@@ -189,10 +187,10 @@ def _draw_model(axes: Axes, model: curves.Curves) -> None:
 
 
 def _draw_residuals(
-    axes: Axes, spectrum: Spectrum, fit: SightlineFit, shown: slice, average: bool
+    axes: Axes, spectrum: Spectrum, fit: SightlineFit, shown: slice, settings: curves.Settings
 ) -> None:
     v, rms = spectrum.velocity[shown], curves.noise(spectrum, fit)[shown]
-    left = curves.residuals(spectrum, fit, average)[shown]
+    left = curves.residuals(spectrum, fit, settings)[shown]
     label = "Median rms" if spectrum.rms is None else "Given rms"
     axes.fill_between(v, -rms, rms, color="#c9d7e4", lw=0, step="mid", label=label)
     _steps(axes, v, left, color="#555555")
