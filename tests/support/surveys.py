@@ -59,9 +59,11 @@ def write_field(
         header = _header(shape, line)
         inside = (np.arange(15) - 7) / 15
         velocity = -20 + header["CDELT3"] / 1e3 * np.add.outer(np.arange(channels), inside)
-        offset = (velocity[..., None] - truth["velocity"].data) / truth["fwhm"].data
-        tau = STRENGTHS[line] * truth["tau"].data * np.exp(-4 * np.log(2) * offset**2)
-        depth = flux * (1 - np.exp(-tau).mean(axis=1))
+        depth = np.zeros((channels, n_sources))
+        for n in np.flatnonzero(truth["tau"]):
+            offset = (velocity - truth["velocity"][n]) / truth["fwhm"][n]
+            tau = STRENGTHS[line] * truth["tau"][n] * np.exp(-4 * np.log(2) * offset**2)
+            depth[:, n] = flux[n] * (1 - np.exp(-tau).mean(axis=1))
         cube = rng.normal(0, NOISE[line], (channels, *shape))
         cube[:, y, x] += flux - depth
         fits.writeto(folder / f"oh_{line}.fits", cube.astype("f4"), header, overwrite=True)

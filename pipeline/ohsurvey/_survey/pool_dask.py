@@ -38,9 +38,9 @@ class Dask(Pool):
     def __init__(self, workers: int, scheduler: str | None) -> None:
         with ExitStack() as stack:
             # dask would log a traceback for each fault that `collect` reports in a line.
-            log = logging.getLogger("distributed")
-            stack.callback(log.setLevel, log.level)
-            log.setLevel(logging.CRITICAL)
+            for log in map(logging.getLogger, ("distributed", "distributed.client")):
+                stack.callback(log.setLevel, log.level)
+                log.setLevel(logging.CRITICAL)
             if scheduler:
                 self._client = stack.enter_context(_join(scheduler))
             else:
