@@ -22,8 +22,9 @@ def done(folder):
 
 
 def test_twenty_kills_of_the_whole_process_group_lose_nothing_that_was_saved(reference, tmp_path):
-    config, run, rng = reference.config(tmp_path), tmp_path / "run", random.Random(0)
-    signs = {"extraction": "spectra/*", "fitting": "parts/*", "merging": ".catalogue.h5.*"}
+    config = reference.config(tmp_path, tables="[execution]\nbatch_size = 1")
+    run, rng = tmp_path / "run", random.Random(0)
+    signs = {"extraction": "spectra/*", "fitting": "parts/*", "merging": "*catalogue.h5*"}
     saved = []
     for stage in ["extraction"] * 4 + ["fitting"] * 12 + ["merging"] * 4:
         before = set(run.glob(signs[stage]))
