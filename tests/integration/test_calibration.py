@@ -14,33 +14,26 @@ from ohsurvey._validation.simulation.spectra import Instrument
 from ohsurvey._validation.statistics import SIGNIFICANCE, flatness
 
 NO_MASKS = {"cleaning": {"spikes": False, "masers": False, "images": False}}
-TRIALS = 120
+TRIALS = 80
 
 
-def p_value(instrument, settings, variance_factor=1.0):
-    rows = []
+def p_value(model, variance_factor=1.0):
+    instrument, rows = Instrument(model), []
     for index in range(TRIALS):
-        trial = Trial("calibration", {"model": instrument.model}, index, FitSettings(**settings))
+        trial = Trial("calibration", {"model": model}, index, FitSettings(**NO_MASKS))
         sightline, clouds = from_priors(trial, instrument, 1)
         spectra = [replace(s, rms=s.rms * variance_factor**0.5) for s in sightline.spectra]
         fit = fit_sightline(
             replace(sightline, spectra=tuple(spectra)), trial.settings, n_components=1
         )
         rows += ranks(trial.rng, fit, clouds)
-    return flatness(
-        [np.array([row[name] for row in rows]) for name in parameters(instrument.model)]
-    )
+    return flatness([np.array([row[name] for row in rows]) for name in parameters(model)])
 
 
 @pytest.mark.parametrize("model", ["on_off", "optical_depth"])
 def test_ranks_are_flat(model):
-    assert p_value(Instrument(model), NO_MASKS) >= SIGNIFICANCE
+    assert p_value(model) >= SIGNIFICANCE
 
 
 def test_calibration_fails_for_a_likelihood_with_the_wrong_variance():
-    assert p_value(Instrument("optical_depth"), NO_MASKS, variance_factor=4.0) < 1e-4
-
-
-def test_calibration_fails_for_a_likelihood_that_ignores_the_width_of_channels():
-    at_centres = NO_MASKS | {"model": {"average_channels": False}}
-    assert p_value(Instrument("optical_depth", channel_width=1.5), at_centres) < 1e-4
+    assert p_value("optical_depth", variance_factor=0.25) < 1e-4

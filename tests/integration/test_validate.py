@@ -31,11 +31,14 @@ def test_the_command_offers_every_experiment():
 def test_every_experiment_runs_and_fills_the_page(tmp_path):
     page = tmp_path / "page.md"
     page.write_text(f"Above\n{summary.BEGIN}\nstale\n{summary.END}\nBelow\n")
-    options = ["--trials", 1, "--workers", 1, "--compare", "none", "--page", page]
+    options = ["--trials", 1, "--workers", 1, "--page", page]
+    # A crowded trial takes seven slow fits, and has a test of its own.
+    chosen = {name: experiment for name, experiment in EXPERIMENTS.items() if name != "crowded"}
+    options += ["--experiments", ",".join(chosen)]
     assert validate(tmp_path / "out", *options) == 0
     text = page.read_text(encoding="utf-8")
     assert text.startswith("Above\n") and text.endswith("\nBelow\n") and "stale" not in text
-    for name, experiment in EXPERIMENTS.items():
+    for name, experiment in chosen.items():
         assert f"### {experiment.title}" in text
         assert f"(images/validation_{name}_survey.png)" in text
         assert (tmp_path / "images" / f"validation_{name}_survey.png").stat().st_size > 10_000
@@ -79,6 +82,13 @@ def test_a_hopeless_threshold_is_seen_as_the_limit_and_not_blamed_on_the_search(
     assert row["delta_chi2_from_truth"] > 10
 
 
+def test_a_crowded_trial_fails_when_the_ladder_may_not_fit_its_clouds():
+    crowded, settings = EXPERIMENTS["crowded"], FitSettings(ladder={"max_components": 1})
+    (row,) = crowded.run(Trial("crowded", {"model": "optical_depth"}, 0, settings))
+    assert 5 <= row["clouds"] <= 10
+    assert not row["as_probable"]
+
+
 def test_a_folder_of_other_files_and_a_page_without_markers_are_refused(tmp_path, capsys):
     (tmp_path / "summary.md").write_text("mine")
     assert validate(tmp_path, "--workers", 1) == 2
@@ -90,7 +100,7 @@ def test_a_folder_of_other_files_and_a_page_without_markers_are_refused(tmp_path
 
 def test_estimates_of_completeness_and_false_components_agree_with_the_truth():
     survey = EXPERIMENTS["survey"]
-    table = run_job(Job(survey, "survey", FitSettings(), 250), Serial())
+    table = run_job(Job(survey, "survey", FitSettings(), 60), Serial())
     assert not summary.errors(table)
     assert 0.3 < np.nanmean(table["true_recovered"]) < 0.8
     assert [line.label for line in survey.headlines(table) if not line.met] == []

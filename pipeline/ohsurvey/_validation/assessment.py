@@ -97,7 +97,7 @@ def assess(
     for task, rows in pool.map_unordered(_perform, tasks()):
         (flips if task.injections is None else injections).extend(rows)
         progress.update(len(flips) + len(injections), len(chosen) + trials)
-    if not flips:
+    if not injections:
         raise InputError(
             f"{catalogue.path}: lines fill over four fifths of every spectrum, so none can be "
             "tested. Fit a wider range of velocities."
@@ -136,7 +136,7 @@ def _usual_population(catalogue: Catalogue) -> tuple[str, Population]:
 
 def _perform(task: _Task) -> list[Row]:
     sightline, fit, settings = task.record.sightline, task.record.fit, task.settings
-    if fit is None or not has_room(sightline, fit):
+    if fit is None or (task.injections and not has_room(sightline, fit)):
         return []
     identity = {"sightline": task.record.key, "name": sightline.name}
     if task.injections is None:

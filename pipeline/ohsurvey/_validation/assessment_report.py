@@ -91,7 +91,7 @@ def describe(assessment: Assessment) -> str:
         f"At Bayes factor {assessment.settings.ladder.bayes_factor:g}, expect {expected:.1f} false "
         f"components (68% interval: {low:.1f} to {high:.1f}) among the {total:,} in "
         f"{assessment.n_sightlines:,} sightlines{purity}.",
-        f"In the {len(flips):,} sightlines tested, the negated spectra gave {flipped} components, "
+        f"In {len(flips):,} sightlines, negating the noise gave {flipped} new components, "
         f"and {faint} faint components of the catalogue are inverted. Both count as false, so real "
         f"faint inverted lines make this an upper limit. Another {strong} are inverted and strong: "
         "these are masers or artefacts, which this test cannot tell apart.",

@@ -67,3 +67,8 @@ def match(
 def centres(components: Sequence[Component]) -> list[float]:
     """The median velocity of each component."""
     return [component.estimates["velocity"].median for component in components]
+
+
+def medians(component: Component) -> TrueCloud:
+    """The cloud that a component's medians describe."""
+    return {name: estimate.median for name, estimate in component.estimates.items()}

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.random import Generator
 
 from ohsurvey._inference.fit import fit_sightline
-from ohsurvey._model.spectra import channel_width, predict
-from ohsurvey._results import Component, SightlineFit
+from ohsurvey._model.spectra import channel_width, predict, smoothing_share
+from ohsurvey._results import Component, SightlineFit, SpectrumFit
 from ohsurvey._settings.fit import FitSettings
-from ohsurvey._sightline import Sightline
-from ohsurvey._validation.grades import centres, match
+from ohsurvey._sightline import Sightline, Spectrum
+from ohsurvey._validation.grades import centres, match, medians
 from ohsurvey._validation.simulation.clouds import (
     TrueCloud,
     log_uniform,
@@ -19,11 +19,9 @@ from ohsurvey._validation.simulation.clouds import (
     reference_line,
     typical_cloud,
 )
-from ohsurvey._validation.simulation.faults import smooth_signal
 
 WINGS = 2.0  # FWHM either side of a component, where it has fallen to 10⁻⁵ of its peak
 SECURE_CHI2 = 60.0  # noise alone does not lower χ² by this much
-HANNING_LENGTH = 2.0  # a longer correlation means that the lines were smoothed too
 
 
 @dataclass(frozen=True)
@@ -75,16 +73,27 @@ def has_room(sightline: Sightline, fit: SightlineFit) -> bool:
 
 
 def flipped_components(sightline: Sightline, fit: SightlineFit, settings: FitSettings) -> int:
-    """Components of the usual sign in the negated spectra: as many as noise makes in the real ones.
+    """New components of the usual sign when the noise is negated: as many as the real noise makes.
 
-    The priors favour one sign, so only that sign is counted. Real lines are masked first, or a
-    maser would come back as deep absorption. Faint inverted components stay: if they are noise,
-    they belong in this count.
+    The spectra are mirrored about the fitted lines, which stay, so that a line split in two by
+    noise is counted too. The priors favour one sign, and only that sign is counted. Masers are
+    masked, or they would come back as deep absorption. Faint inverted components are negated with
+    the noise, since they may be part of it.
     """
-    clean = without(sightline, fit, [c for c in fit.components if not is_doubtful(c)])
-    spectra = tuple(replace(spectrum, value=-spectrum.value) for spectrum in clean.spectra)
-    found = fit_sightline(replace(clean, spectra=spectra), settings).components
-    return sum(not is_inverted(component) for component in found)
+    kept = [medians(component) for component in fit.components if not is_doubtful(component)]
+    clean, average = without(sightline, fit, []), settings.model.average_channels
+    spectra = []
+    for spectrum, adopted in _fitted(clean, fit):
+        model = predict(spectrum, kept, average, smoothing_share(adopted.correlation_length))
+        spectra.append(replace(spectrum, value=2 * model - spectrum.value))
+    found = fit_sightline(replace(clean, spectra=tuple(spectra)), settings).components
+    known = match(centres(found), kept, max(s.channel_width for s in fit.spectra)).values()
+    return sum(not is_inverted(c) for i, c in enumerate(found) if i not in known)
+
+
+def _fitted(sightline: Sightline, fit: SightlineFit) -> list[tuple[Spectrum, SpectrumFit]]:
+    used = {(adopted.line, adopted.kind): adopted for adopted in fit.spectra}
+    return [(s, used[s.line, s.kind]) for s in sightline.spectra if (s.line, s.kind) in used]
 
 
 def draw_injection(
@@ -111,14 +120,10 @@ def inject(
     """Add one cloud to the line-free part of a fitted sightline, and say whether it is found."""
     host = without(sightline, fit, fit.components)
     cloud = draw_injection(rng, host, fit, population)
-    used = {(spectrum.line, spectrum.kind): spectrum for spectrum in fit.spectra}
     spectra = []
-    for spectrum in host.spectra:
-        if adopted := used.get((spectrum.line, spectrum.kind)):
-            signal = predict(spectrum, [cloud], average_channels=True)
-            if adopted.correlation_length > HANNING_LENGTH:
-                signal = smooth_signal(signal)
-            spectra.append(replace(spectrum, value=spectrum.value + signal))
+    for spectrum, adopted in _fitted(host, fit):
+        signal = predict(spectrum, [cloud], True, smoothing_share(adopted.correlation_length))
+        spectra.append(replace(spectrum, value=spectrum.value + signal))
     found = fit_sightline(replace(host, spectra=tuple(spectra)), settings).components
     line = reference_line([spectrum.line for spectrum in fit.spectra])
     reference = next(s for s in fit.spectra if s.line == line and s.kind != "texp")

@@ -25,6 +25,7 @@ from ohsurvey._validation.experiments.base import (
     where,
 )
 from ohsurvey._validation.experiments.robustness import KELVIN_PER_TAU
+from ohsurvey._validation.grades import medians
 from ohsurvey._validation.simulation.clouds import (
     VELOCITY_RANGE,
     TrueCloud,
@@ -39,6 +40,7 @@ CROWD_TAU = (0.01, 1.0)
 CROWD_SEEDS = 5
 CROWD_TARGET = 0.95
 EVIDENCE_SLACK = 1.0  # in ln Z: two estimates of one evidence may differ by this much
+LARGEST_OCCAM = 1e4  # ln Z further than this from the best ln L has overflowed
 EVIDENCE_SEEDS = 8
 RATIO_TARGET = (2 / 3, 1.5)
 # Each cloud's offset in velocity (km/s), FWHM (km/s) and S/N.
@@ -81,12 +83,15 @@ def crowd(trial: Trial) -> tuple[Sightline, list[TrueCloud]]:
 def _crowd_trial(trial: Trial) -> list[Row]:
     sightline, clouds = crowd(trial)
     fits = list(_over_seeds(trial, sightline, CROWD_SEEDS))
-    found = [
-        {k: e.median for k, e in component.estimates.items()} for component in fits[0].components
-    ]
+    found = [medians(component) for component in fits[0].components]
     # Segments have priors of their own, so both answers are weighed on the uncut spectrum.
     ours = accepted_rung(fit_from(sightline, trial.settings, found))
     true = accepted_rung(fit_from(sightline, trial.settings, clouds))
+    for rung in (ours, true):
+        if not abs(rung.ln_evidence - rung.ln_likelihood) < LARGEST_OCCAM:
+            raise ArithmeticError(
+                f"ln Z = {rung.ln_evidence:.3g} is impossible for this likelihood"
+            )
     # The ladder is right to leave out a cloud that adds less than the Bayes factor.
     allowance = max(len(clouds) - len(found), 0) * np.log(trial.settings.ladder.bayes_factor)
     margin = ours.ln_evidence - true.ln_evidence + allowance
@@ -244,8 +249,8 @@ CROWDED = Experiment(
     "crowded",
     "Crowded sightlines",
     cases(),
-    quick=3,
-    full=40,
+    quick=1,
+    full=20,
     run=_crowd_trial,
     headlines=_crowd_headlines,
     details=_crowd_details,

@@ -50,15 +50,13 @@ def _trial(trial: Trial) -> list[Row]:
     sightline = instrument.observe(rng, trial.name, spectra, rms_by_kind(spectra, rms, rms), False)
     fit = fit_sightline(sightline, settings)
     pairs = match(centres(fit.components), clouds, instrument.channel_width)
-    row: Row = {"true_false": len(fit.components) - len(pairs), "estimated_false": 0}
+    estimate = flipped_components(sightline, fit, settings) + sum(map(is_doubtful, fit.components))
+    row: Row = {"true_false": len(fit.components) - len(pairs), "estimated_false": estimate}
     if kind < CLOUD_SHARE:
         row |= {"true_peak": peak, "true_recovered": bool(pairs)}
-    if has_room(sightline, fit):
-        doubtful = sum(map(is_doubtful, fit.components))
-        row["estimated_false"] = flipped_components(sightline, fit, settings) + doubtful
-        if rng.random() < CLOUD_SHARE:
-            injected = inject(rng, sightline, fit, settings, POPULATION)
-            row |= {f"estimated_{name}": injected[name] for name in ("peak", "recovered")}
+    if rng.random() < CLOUD_SHARE and has_room(sightline, fit):
+        injected = inject(rng, sightline, fit, settings, POPULATION)
+        row |= {f"estimated_{name}": injected[name] for name in ("peak", "recovered")}
     return [row]
 
 
@@ -133,8 +131,8 @@ SURVEY = Experiment(
     "survey",
     "Estimates of completeness and purity",
     [{"model": "optical_depth", "threshold": name} for name in THRESHOLDS],
-    quick=200,
-    full=1500,
+    quick=100,
+    full=1000,
     run=_trial,
     headlines=_headlines,
     details=_details,
