@@ -17,6 +17,7 @@ class Flag(IntFlag):
     SAMPLER = 256
     MAX_COMPONENTS = 512
     AMBIGUOUS = 1024
+    BASELINE = 2048
 
 
 MEANINGS = {
@@ -32,8 +33,9 @@ MEANINGS = {
     Flag.SUM_RULE: "The four optical depths break the sum rule by more than 3σ.",
     Flag.SAMPLER: "The sampler missed its precision: the intervals or the count are in doubt.",
     Flag.MAX_COMPONENTS: "The segment has as many components as `ladder.max_components` allows.",
-    Flag.AMBIGUOUS: "Several decompositions fit. The central values describe the most probable "
-    "one, and the intervals cover them all.",
+    Flag.AMBIGUOUS: "The plain medians did not fit the data, as when several decompositions do. "
+    "The central values describe the most probable, and the intervals cover them all.",
+    Flag.BASELINE: "The component is so broad that the baseline can mimic three quarters of it.",
 }
 
 

@@ -35,7 +35,8 @@ class Component:
         Equally weighted posterior draws of the same columns, except ``tex_LINE``. Draw i of every
         component in a segment is one joint draw.
     snr
-        Signal-to-noise ratio of the component, summed in quadrature over channels and spectra.
+        Signal-to-noise ratio of the component, over all channels and spectra, less what a
+        baseline could mimic.
     delta_chi2
         How strongly the data need it: the rise in χ² when it is removed and the rest refitted.
     """

@@ -5,10 +5,10 @@ from dataclasses import replace
 import emcee
 import numpy as np
 
-from ohsurvey._inference.evidence import by_bridge, by_importance
-from ohsurvey._inference.fast import label_free, learn_from_chains
+from ohsurvey._inference.evidence import by_bridge
+from ohsurvey._inference.fast import FastSampler, label_free, learn_from_chains
 from ohsurvey._inference.problem import Mode, Problem
-from ohsurvey._inference.proposal import Parents, Proposal
+from ohsurvey._inference.proposal import Parents
 from ohsurvey._sightline import Array
 
 FIRST_STEPS = 2000
@@ -25,14 +25,18 @@ class EnsembleSampler:
         self, problem: Problem, modes: list[Mode], parents: Parents | None, rng: np.random.Generator
     ) -> None:
         self.problem, self.rng = problem, rng
-        self.proposal = Proposal(problem, modes, parents)
         self.exhausted = False
-        walkers = max(48, 4 * self.proposal.dimension)
-        # Walkers start spread over the modes, since the stretch move cannot cross between them.
-        first = by_importance(self.proposal, self.proposal.draw(BRIDGE_DRAWS, rng))
-        chance = first.weights + 1e-12 * (first.weights > 0)
-        picks = rng.choice(len(chance), walkers, replace=False, p=chance / chance.sum())
-        self._state = emcee.State(label_free(problem, first.thetas[picks]))
+        # The stretch move cannot cross between modes, so the walkers must start shared out among
+        # them. The first stretch then forgets everything else about the start.
+        pilot = FastSampler(problem, modes, parents, rng)
+        walkers = max(48, 4 * pilot.proposal.dimension)
+        while pilot.result.ess < 3 * walkers and not pilot.exhausted:
+            pilot.improve(np.inf, 3 * walkers)
+        self.proposal = pilot.proposal
+        draws = pilot.result.resample(50 * walkers, rng)
+        distinct = np.sort(np.unique(draws, axis=0, return_index=True)[1])
+        starts = draws[np.resize(distinct, walkers)]
+        self._state = emcee.State(label_free(problem, starts))
         self._steps = FIRST_STEPS // 2
         self._chains, self._ess = self._run()
         self.improve(np.inf, 0)

@@ -74,17 +74,13 @@ def by_bridge(proposal: Proposal, draws: Draws, chains: Array, ess: float, metho
         shift = np.log(ess) - ln_evidence
         return expit(draws.ln_weights + shift), expit(-posterior.ln_weights - shift)
 
-    finite = np.concatenate([draws.ln_weights, posterior.ln_weights])
-    finite = finite[np.isfinite(finite)]
-    low, high = finite.min() - 30, finite.max() + 30
-    for _ in range(200):
-        ln_evidence = (low + high) / 2
+    # The two sums balance at the evidence, which no sound proposal misses by hundreds.
+    low, high = draws.ln_weights.max() + np.array([-500.0, 500.0])
+    while high - low > 1e-4 + 1e-12 * abs(high):
+        ln_evidence = float(low + high) / 2
         forward, backward = terms(ln_evidence)
-        low, high = (
-            (ln_evidence, high) if forward.sum() > ess * backward.mean() else (low, ln_evidence)
-        )
-        if high - low < 1e-4:
-            break
+        too_low = forward.sum() > ess * backward.mean()
+        low, high = (ln_evidence, high) if too_low else (low, ln_evidence)
     overlap = max(forward.sum(), 1e-3)  # in draws
     by_chain = backward.reshape(chains.shape[:2]).mean(axis=0) * ess / overlap
     variance = forward @ forward / overlap**2 - 1 / proposal.n_drawn

@@ -167,7 +167,7 @@ def _describe(
     if segment.summary:
         mode = ladder.search.modes(ladder.accepted)[0]
         for component in judge(
-            problem, traces, masks, segment.summary, mode, own, settings.ladder.draws
+            problem, prepared, segment.summary, mode, own, settings.ladder.draws
         ):
             components.append(replace(component, flags=component.flags | shared))
             flags |= component.flags

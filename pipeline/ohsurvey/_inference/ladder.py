@@ -13,7 +13,8 @@ from ohsurvey._inference.search import Search
 from ohsurvey._results import Rung
 from ohsurvey._settings.fit import FitSettings
 
-POSTERIOR_ESS = 400.0
+POSTERIOR_ESS = 400.0  # gives medians to 0.06σ
+FULL_POSTERIOR_ESS = 2000.0  # without `early_stop`
 POOR_ESS = 40.0
 N_PARENTS = 1000
 FULL_ERROR = 0.07  # of every accepted rung, without `early_stop`; twice this for the next
@@ -49,6 +50,7 @@ class Ladder:
             self.engine = EnsembleSampler
         self.threshold = float(np.log(self.options.bayes_factor))
         self.thorough = not self.options.early_stop and settings.engine == "fast"
+        self.posterior_ess = POSTERIOR_ESS if self.options.early_stop else FULL_POSTERIOR_ESS
         self.samplers: dict[int, Sampler] = {}
         self.accepted = 0
         self.in_doubt = False
@@ -65,7 +67,7 @@ class Ladder:
                 continue
             if self._wants_rung() and self._add_rung():
                 continue
-            if not self._refine(self.accepted, np.inf, POSTERIOR_ESS):
+            if not self._refine(self.accepted, np.inf, self.posterior_ess):
                 break
         self.in_doubt = self.result(self.accepted).ess < POOR_ESS or any(
             0.25 < error > abs(margin) / 2 for margin, error in map(self._contest, contests)
@@ -76,7 +78,7 @@ class Ladder:
         while len(self.samplers) < count and self._add_rung():
             pass
         self.accepted = len(self.samplers)
-        self._refine(self.accepted, np.inf, POSTERIOR_ESS)
+        self._refine(self.accepted, np.inf, self.posterior_ess)
         self.in_doubt = self.result(self.accepted).ess < POOR_ESS
 
     def rungs(self) -> tuple[Rung, ...]:
@@ -160,7 +162,7 @@ class Ladder:
                 count - 1 == self.accepted
                 and modes[0].ln_mass < self.search.modes(count - 1)[0].ln_mass + 4
             ):
-                self._refine(count - 1, np.inf, POSTERIOR_ESS)
+                self._refine(count - 1, np.inf, self.posterior_ess)
             parents = self._parents(count - 1)
         self.samplers[count] = self.engine(self.search.problem, modes, parents, self.rng)
         if self.thorough and count <= self.accepted + 1:

@@ -16,6 +16,7 @@ Flags = NDArray[np.bool_]
 MAD_TO_SIGMA = 1.4826
 TREND_BLOCK = 32  # channels
 TAPER = 10  # channels in which a noisy stretch's influence falls by e
+ROUGH = 1.3  # times the calmest stretch: rougher ones must show that they are noise
 MAX_LAG = 9
 HANNING = np.array([2 / 3, 1 / 6])  # its autocorrelation at lags 1 and 2
 WHITE = np.zeros(0)
@@ -191,7 +192,7 @@ def _levels(x: Array, has_lines: bool) -> tuple[Array | None, Flags]:
     reference = _smoothness(detrend(x[slice(*pieces[calmest])]))
     noise_like = np.array(
         [
-            own < 1.3 * scatter[calmest] or _is_noise(x, start, stop, reference, has_lines)
+            own < ROUGH * scatter[calmest] or _is_noise(x, start, stop, reference, has_lines)
             for own, (start, stop) in zip(scatter, pieces, strict=True)
         ]
     )
@@ -207,7 +208,18 @@ def _levels(x: Array, has_lines: bool) -> tuple[Array | None, Flags]:
         beyond = np.maximum(np.maximum(start - channel, channel - stop) - 2, 0)
         levels[1] = np.maximum(levels[1], high * np.exp(-np.minimum(beyond / TAPER, 50)))
         quiet[max(start - 2, 0) : stop + 3] &= ok
+        if ok and own > ROUGH:  # the piece's mean may hide a slope
+            local = np.sqrt(_running_mean(squares[start:stop], TAPER))
+            np.maximum(
+                levels[1, start:stop], 1.1 * local / scatter[calmest], out=levels[1, start:stop]
+            )
     return levels, quiet
+
+
+def _running_mean(x: Array, reach: int) -> Array:
+    running, index = np.concatenate([[0.0], np.cumsum(x)]), np.arange(len(x))
+    first, last = np.maximum(index - reach, 0), np.minimum(index + reach + 1, len(x))
+    return (running[last] - running[first]) / (last - first)
 
 
 def _smoothness(x: Array) -> float:
@@ -220,7 +232,7 @@ def _is_noise(x: Array, start: int, stop: int, reference: float, has_lines: bool
     steps = np.abs(np.diff(x[start : stop + 1]))
     if len(steps) < (16 if has_lines and not at_end else 8 - 2 * at_end):
         return False
-    if median(steps) < 0.33 * np.sqrt(np.mean(steps**2)):
+    if median(steps) < (0.3 if at_end else 0.45) * np.sqrt(np.mean(steps**2)):
         return False
     if not has_lines:
         return True

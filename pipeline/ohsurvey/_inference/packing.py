@@ -34,6 +34,7 @@ class Packed:
     data: Data
     ln_null: float
     spans: tuple[slice, ...]
+    lengths: tuple[int, ...]  # of the whole traces
 
 
 def pack(
@@ -94,7 +95,7 @@ def pack(
         on_off,
         prior.n_params,
     )
-    return Packed(data, float(ln_null), spans)
+    return Packed(data, float(ln_null), spans, tuple(len(trace.value) for trace in traces))
 
 
 def _span(trace: Trace, limits: tuple[float, float]) -> slice:

@@ -147,7 +147,10 @@ def prepare(workshop: Workshop) -> Prepared:
     traces = measure(raw, has_lines=True)
     if options.masers and mask(cleaning.find_masers(traces, options.maser_snr)):
         traces = measure(raw, has_lines=True)
-    if options.spikes and mask(cleaning.find_spikes(traces)):
+    # A spike can raise the noise around it, and hide itself or another until that is redone.
+    for _ in range(MAX_PASSES):
+        if not (options.spikes and mask(cleaning.find_spikes(traces))):
+            break
         traces = measure(raw, has_lines=True)
     exact = True
     for attempt in range(MAX_PASSES):
@@ -161,6 +164,8 @@ def prepare(workshop: Workshop) -> Prepared:
         ]
         better = measure(residuals, has_lines=False)
         change = max(map(_change, traces, better))
+        if options.spikes and change > SETTLED and mask(cleaning.find_spikes(better)):
+            better = measure(residuals, has_lines=False)
         if change == 1 and not masked:
             break
         if (change < SETTLED and not masked) or attempt == MAX_PASSES - 1:

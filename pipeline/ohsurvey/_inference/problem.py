@@ -85,6 +85,7 @@ class Problem:
 
     def __init__(self, packed: Packed, prior: ComponentPrior, capacity: int, clock: Clock) -> None:
         self.data, self.ln_null, self.spans = packed.data, packed.ln_null, packed.spans
+        self._lengths = packed.lengths
         self.prior, self.clock, self.size = prior, clock, prior.n_params
         spectra = self.data.spectra
         self.work = make_work(int((spectra["stop"] - spectra["start"]).max()), capacity)
@@ -152,6 +153,14 @@ class Problem:
         starts = iter(self.data.spectra["start"])
         sizes = [span.stop - span.start for span in self.spans]
         return [flat[next(starts) :][:size] if size else flat[:0] for size in sizes]
+
+    def whole_spectra(self, theta: Array) -> list[Array]:
+        """A model in all of each trace's channels; zero outside the segment."""
+        models = [np.zeros(length) for length in self._lengths]
+        if len(theta):
+            for model, span, own in zip(models, self.spans, self.spectra(theta), strict=True):
+                model[span] = own
+        return models
 
     def peaks(self, theta: Array) -> list[Peak]:
         """The strongest separate features in a model's residual, best first."""

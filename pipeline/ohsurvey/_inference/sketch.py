@@ -182,12 +182,7 @@ class _Artist:
         return terms + added[rows, last].astype(int), float(cheap[rows, last].sum())
 
     def _finish(self, problem: Problem, mode: Mode, terms: Array) -> Sketch:
-        models = [np.zeros(len(trace.value)) for trace in self.traces]
-        if len(mode.theta):
-            for model, span, own in zip(
-                models, problem.spans, problem.spectra(mode.theta), strict=True
-            ):
-                model[span] = own
+        models = problem.whole_spectra(mode.theta)
         return Sketch(problem, mode, self._backdrops(terms, models), self.threshold)
 
     def _backdrops(self, terms: Array, models: Sequence[Array]) -> list[Backdrop]:

@@ -12,9 +12,10 @@ from ohsurvey._model.components import natural_to_sampled
 from ohsurvey._results import Estimate
 from ohsurvey._sightline import Array
 
-N_SUMMARY = 1000  # equally weighted draws behind the percentiles, at least
+N_SUMMARY = (1000, 5000)  # fewest and most equally weighted draws behind the percentiles
 PERCENTILES = (0.16, 0.5, 0.84)
-MISFIT = 4.0  # ln density by which the medians may fall short of a typical draw
+# The ln likelihood by which the medians may fall short of the mode.
+MISFIT, MISFIT_PER_PARAMETER = 2.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,10 @@ def summarise(
     problem: Problem, sampled: Sampled, mode: Mode, n_draws: int, rng: np.random.Generator
 ) -> Summary:
     """Summarise a posterior so that its medians are themselves a good fit."""
-    thetas = _sort_labels(problem, sampled.resample(max(N_SUMMARY, n_draws), rng), mode)
+    n = max(int(np.clip(2 * sampled.ess, *N_SUMMARY)), n_draws)
+    thetas = _sort_labels(problem, sampled.resample(n, rng), mode)
     natural = problem.natural(thetas)
-    core = _coherent_part(problem, thetas, natural)
+    core = _coherent_part(problem, thetas, natural, mode)
     ambiguous = len(core) < len(thetas)
     columns = problem.prior.columns(natural)
     stacked = np.stack(list(columns.values()))
@@ -96,21 +98,24 @@ def _median_model(problem: Problem, natural: Array) -> Array:
     return natural_to_sampled(problem.data.on_off, middle).ravel()
 
 
-def _coherent_part(problem: Problem, thetas: Array, natural: Array) -> np.ndarray:
-    """The draws, all if possible, whose medians fit the data.
+def _coherent_part(problem: Problem, thetas: Array, natural: Array, mode: Mode) -> np.ndarray:
+    """The draws, all if possible, whose medians fit the data nearly as well as the mode does.
 
     Medians of a curved or many-peaked posterior can fall between its ridges. Then the set shrinks
-    towards a probable draw near the middle until they do not.
+    towards the mode until they do not.
     """
-    kept, fits = np.arange(len(thetas)), problem.gains(thetas[:40])
-    needed = np.median(fits) - MISFIT
-    distance = None
-    while problem.gains(_median_model(problem, natural[kept])[None])[0] < needed and len(kept) > 1:
-        if distance is None:
-            lo, middle, hi = _percentiles(thetas[None])[:, 0]
-            scaled = (thetas - middle) / np.maximum(hi - lo, 1e-300)
-            good = np.flatnonzero(problem.gains(thetas[:200]) >= np.median(fits))
-            centre = scaled[good[np.argmin((scaled[good] ** 2).sum(axis=1))]]
-            distance = ((scaled - centre) ** 2).sum(axis=1)
-        kept = np.argsort(distance)[: len(kept) // 2]
-    return kept
+
+    def gain(kept: np.ndarray) -> float:
+        return float(problem.gains(_median_model(problem, natural[kept])[None])[0])
+
+    needed = mode.gain - MISFIT - MISFIT_PER_PARAMETER * len(mode.theta)
+    everything = np.arange(len(thetas))
+    if gain(everything) >= needed:
+        return everything
+    lo, middle, hi = _percentiles(thetas[None])[:, 0]
+    sharpness = 1 / np.maximum(hi - lo, np.sqrt(mode.covariance.diagonal()))
+    centre = mode.theta[None].copy()
+    relabel(centre, middle, sharpness, problem.size, problem.labels)
+    nearest = np.argsort((((thetas - centre) * sharpness) ** 2).sum(axis=1))
+    parts = [everything, *(nearest[: len(thetas) >> halvings] for halvings in range(1, 6))]
+    return max(parts, key=lambda part: min(gain(part), needed))

@@ -88,6 +88,12 @@ class Trace:
             return np.zeros(0)
         return self.term_amplitudes(model)[:terms] @ self._inverse_root[:terms, :terms]
 
+    def power(self, model: Array, terms: int) -> tuple[float, float]:
+        """A model's (S/N)², and the part of it that a baseline of this length cannot mimic."""
+        white = self.whiten(model)
+        mimicked = self._inverse_root[:terms] @ (self.basis @ white) if terms else np.zeros(0)
+        return float(white @ white), max(float(white @ white - mimicked @ mimicked), 0.0)
+
     def baseline(self, coefficients: Array) -> Array:
         """A baseline in every channel."""
         return coefficients @ self.polynomials[: len(coefficients)]

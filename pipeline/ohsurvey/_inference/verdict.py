@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ohsurvey._flags import Flag
+from ohsurvey._inference.preparation import Prepared
 from ohsurvey._inference.problem import Mode, Problem
 from ohsurvey._inference.search import removals
 from ohsurvey._inference.summary import Summary
@@ -54,14 +55,14 @@ class Residuals:
 
 def judge(
     problem: Problem,
-    traces: Sequence[Trace],
-    masks: Sequence[Mask],
+    prepared: Prepared,
     summary: Summary,
     mode: Mode,
     residuals: Residuals,
     n_draws: int,
 ) -> list[Component]:
     """The components of a summary, with their strengths and their own flags."""
+    traces, masks = prepared.traces, prepared.masks
     centres, widths = problem.shapes(summary.theta)
     natural = problem.natural(summary.theta)
     best = max(mode.gain, (problem.climb(summary.theta, 10) or mode).gain)
@@ -71,11 +72,9 @@ def judge(
         zip(summary.estimates, removals(problem, summary.theta), strict=True)
     ):
         centre, fwhm = centres[k], widths[k]
-        alone = problem.spectra(problem.split(summary.theta)[k])
-        pairs = zip(alone, traces, problem.spans, strict=True)
-        power = sum(
-            np.sum((m / t.noise.rms[s] * t.usable[s]) ** 2) / t.noise.length for m, t, s in pairs
-        )
+        alone = problem.whole_spectra(problem.split(summary.theta)[k])
+        parts = zip(traces, alone, prepared.rough.backdrops, strict=True)
+        power, distinct = np.sum([t.power(m, len(b.baseline)) for t, m, b in parts], axis=0)
         without = problem.climb(rest, 15)
         quantiles = problem.prior.quantiles(natural[k])
         earned = {
@@ -88,12 +87,13 @@ def judge(
             Flag.PRIOR_EDGE: np.abs(quantiles - 0.5).max() > 0.5 - PRIOR_TAIL,
             Flag.SUM_RULE: problem.prior.model == "optical_depth" and _breaks_sum_rule(summary, k),
             Flag.AMBIGUOUS: summary.ambiguous,
+            Flag.BASELINE: distinct < power / 4,
         }
         components.append(
             Component(
                 estimates=own,
                 draws={name: _single(x[:n_draws, k]) for name, x in summary.columns.items()},
-                snr=float(np.sqrt(power)),
+                snr=float(np.sqrt(distinct)),
                 delta_chi2=2 * (best - without.gain) if without else np.nan,
                 flags=Flag(sum(flag for flag, applies in earned.items() if applies)),
             )
