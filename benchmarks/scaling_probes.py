@@ -96,9 +96,10 @@ def empty(config):
 
 
 def merge(config):
-    began = time.perf_counter()
+    """The merge's CPU time and memory."""
+    began = time.process_time()
     merge_run(RunFolder(config.output), QUIET)
-    return {"seconds": time.perf_counter() - began, "memory": peak_memory()}
+    return {"seconds": time.process_time() - began, "memory": peak_memory()}
 
 
 def expected(config):
