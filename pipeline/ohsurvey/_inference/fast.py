@@ -8,7 +8,7 @@ from ohsurvey._inference.proposal import Draws, Parents, Proposal
 from ohsurvey._model.arrays import CENTRE
 from ohsurvey._sightline import Array
 
-FIRST_DRAWS = 200
+FIRST_DRAWS = 160
 MAX_DRAWS = 16_000
 LEARNING_ROUNDS = 3
 POOR_EFFICIENCY = 0.04  # effective draws per draw, below which chains take over

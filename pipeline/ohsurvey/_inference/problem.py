@@ -177,7 +177,7 @@ class Problem:
         """Filters from the narrowest line that channels and prior allow to the broadest."""
         block = self.prior.blocks[0]
         mean, sigma = block.means[:, 0], np.sqrt(block.covariances[:, 0, 0])
-        narrowest = max(np.exp((mean - 1.8 * sigma).min()), self.data.spectra["step"].min())
+        narrowest = max(np.exp((mean - 1.4 * sigma).min()), self.data.spectra["step"].min())
         broadest = max(min(np.exp((mean + 2 * sigma).max()), 60.0), 3.0)
         broadest = max(min(broadest, (self.data.v_max - self.data.v_min) / 2), narrowest)
         count = 1 + int(np.ceil(np.log(broadest / narrowest) / np.log(FILTER_RATIO)))

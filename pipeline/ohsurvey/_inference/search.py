@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ohsurvey._inference.problem import MAX_CLIMB, NULL, Mode, Problem
+from ohsurvey._inference.problem import MAX_CLIMB, NULL, Mode, Peak, Problem
 from ohsurvey._model.arrays import AMPLITUDES, CENTRE, LN_FWHM
 from ohsurvey._sightline import Array
 
@@ -13,6 +13,7 @@ MAX_MODES = 5
 DEPTH = 12.0  # modes with this much less ln mass than the best are dropped
 RIVAL_DEPTH = 6.0  # modes this near the best also seed the next rung
 BEAM = 2
+OBVIOUS = 200.0  # a fall in χ²
 STRONG = 100.0  # (S/N)²
 PEAKS_TRIED = 4
 SCOUT_STEPS = 7
@@ -77,7 +78,15 @@ class Search:
             near = parent.merit > self._modes[count][0].merit - RIVAL_DEPTH
             if near and parent.theta.tobytes() not in self._grown:
                 self._grown.add(parent.theta.tobytes())
-                self._add(count + 1, [*self._additions(parent), *self._splits(parent)])
+                starts, peaks = list(self._additions(parent)), self.problem.peaks(parent.theta)
+                # While a whole line is still missing, splits can wait for a later rung.
+                if not (peaks and peaks[0].score > OBVIOUS and self._is_apart(parent, peaks[0])):
+                    starts += self._splits(parent)
+                self._add(count + 1, starts)
+
+    def _is_apart(self, parent: Mode, peak: Peak) -> bool:
+        centres, widths = self.problem.shapes(parent.theta)
+        return bool(np.all(np.abs(centres - peak.velocity) > (widths + peak.fwhm) / 2))
 
     def _prune(self, count: int) -> bool:
         """Drop each component of a rung's best mode; say whether the rung below got a new best."""
@@ -146,6 +155,8 @@ class Search:
 
     def _same(self, mode: Mode, other: Mode) -> bool:
         """Whether two models lie within about 1σ of each other."""
+        if abs(mode.height - other.height) > 2:
+            return False
         ours, theirs = (self.problem.split(m.theta) for m in (mode, other))
         order = np.empty(len(ours), int)
         order[np.argsort(theirs[:, CENTRE])] = np.argsort(ours[:, CENTRE])
