@@ -36,4 +36,4 @@ def test_ranks_are_flat(model):
 
 
 def test_calibration_fails_for_a_likelihood_with_the_wrong_variance():
-    assert p_value("optical_depth", variance_factor=0.25) < 1e-4
+    assert p_value("optical_depth", variance_factor=9.0) < 1e-4

@@ -84,11 +84,15 @@ def flipped_components(sightline: Sightline, fit: SightlineFit, settings: FitSet
     clean, average = without(sightline, fit, []), settings.model.average_channels
     spectra = []
     for spectrum, adopted in _fitted(clean, fit):
-        model = predict(spectrum, kept, average, smoothing_share(adopted.correlation_length))
+        model = predict(spectrum, kept, average, _smoothing(adopted, settings))
         spectra.append(replace(spectrum, value=2 * model - spectrum.value))
     found = fit_sightline(replace(clean, spectra=tuple(spectra)), settings).components
     known = match(centres(found), kept, max(s.channel_width for s in fit.spectra)).values()
     return sum(not is_inverted(c) for i, c in enumerate(found) if i not in known)
+
+
+def _smoothing(adopted: SpectrumFit, settings: FitSettings) -> float:
+    return smoothing_share(adopted.correlation_length) if settings.model.smooth_lines else 0.0
 
 
 def _fitted(sightline: Sightline, fit: SightlineFit) -> list[tuple[Spectrum, SpectrumFit]]:
@@ -122,7 +126,7 @@ def inject(
     cloud = draw_injection(rng, host, fit, population)
     spectra = []
     for spectrum, adopted in _fitted(host, fit):
-        signal = predict(spectrum, [cloud], True, smoothing_share(adopted.correlation_length))
+        signal = predict(spectrum, [cloud], True, _smoothing(adopted, settings))
         spectra.append(replace(spectrum, value=spectrum.value + signal))
     found = fit_sightline(replace(host, spectra=tuple(spectra)), settings).components
     line = reference_line([spectrum.line for spectrum in fit.spectra])
