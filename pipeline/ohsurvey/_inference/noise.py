@@ -153,7 +153,7 @@ def _sample(
     if has_lines:
         quiet &= ~_features(z)
     z = z[quiet] if quiet.sum() > max(len(z) / 4, 2 * MAX_LAG) else z
-    steps = np.abs(np.diff(z))
+    steps = np.abs(np.diff(z)[:: len(z) // 1000 + 1])
     variogram(z, (MAD_TO_SIGMA * (median(steps) or steps.mean())) ** 2 / 2, gamma)
     # A spectrum far quieter than its stated rms is a model, and its smoothness is not the noise's.
     informative = gamma[0] > 0 and (rms is None or gamma[2] > 0.2)
@@ -163,7 +163,7 @@ def _sample(
 def _features(z: Array) -> Flags:
     """Channels in or beside anything that stands out after light smoothing."""
     smooth = np.abs(np.convolve(z, np.ones(5), "same"))
-    high = smooth > 3.5 * MAD_TO_SIGMA * median(smooth)
+    high = smooth > 3.5 * MAD_TO_SIGMA * median(smooth[:: len(z) // 1000 + 1])
     return np.convolve(high, np.ones(9), "same") > 0 if high.any() else high
 
 
@@ -174,7 +174,7 @@ def _levels(x: Array, has_lines: bool) -> tuple[Array | None, Flags]:
     """
     squares = np.diff(x) ** 2
     running = np.concatenate([[0.0], np.cumsum(squares)])
-    block = max(4, len(squares) // 100)
+    block = max(4, len(squares) // 80)
     edges = np.empty(2 * (len(squares) // block) + 4, np.int64)
     # Neighbouring differences are not independent, which inflates chance steps by up to 1.75.
     penalty = 1.75 * (2 * np.log(len(x)) + 2)

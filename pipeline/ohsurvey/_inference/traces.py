@@ -34,7 +34,8 @@ class Trace:
     @cached_property
     def rms(self) -> float:
         """The typical noise in one channel."""
-        return median(self.noise.rms[self.usable])
+        rms = self.noise.rms[self.usable]
+        return median(rms[:: len(rms) // 500 + 1])
 
     @cached_property
     def filter(self) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,7 @@ class Columns:
         return np.array(values, dtype=float)
 
 
+@lru_cache(maxsize=1024)
 def plain_name(title: str) -> tuple[str, str]:
     """Split ``"Velocity 1667 (m/s)"`` into ``"velocity_1667"`` and its unit."""
     text = tidy(title).strip("\"'# ")
@@ -112,6 +114,8 @@ def _grouped(text: str, mark: str) -> bool:
 
 def decimal_mark(columns: Sequence[Sequence[str]]) -> str:
     """A comma if more cells can be read only with a decimal comma than only with a point."""
+    if all(text.isascii() and "," not in text for text in map("".join, columns)):
+        return "."
     votes = {".": 0, ",": 0}
     commas = False
     for cells in columns:

@@ -122,7 +122,10 @@ def _rows(lines: Sequence[str], header: _Header, source: str) -> Iterator[tuple[
     try:
         for row in reader:
             begun, ended = ended + 1, start + reader.line_num
-            if ended - begun > 10 or any(c.count(header.separator) > 2 and "\n" in c for c in row):
+            swallowed = ended > begun or "\n" in "".join(row[-1:])
+            if swallowed and (
+                ended - begun > 10 or any(c.count(header.separator) > 2 and "\n" in c for c in row)
+            ):
                 raise InputError(f"{source}, line {begun}: a quote is never closed. Close it.")
             cells = [cell.strip() for cell in row]
             if any(cells):

@@ -15,7 +15,7 @@ Cloud = Mapping[str, ArrayLike]
 
 def channel_width(velocity: Array) -> float:
     """The width of a spectrum's channels, km/s. Missing rows do not change it."""
-    steps = np.diff(velocity)
+    steps = np.diff(velocity)[:: len(velocity) // 500 + 1]
     return float(np.partition(steps, (len(steps) - 1) // 2)[(len(steps) - 1) // 2])
 
 
@@ -30,7 +30,7 @@ def profile(velocity: Array, centre: ArrayLike, fwhm: ArrayLike, width: float = 
 
 
 def smoothing_share(correlation_length: float) -> float:
-    """The a of the kernel (a, 1 − 2a, a) that gives noise this many channels per independent sample.
+    """The a of the kernel (a, 1 − 2a, a) that gives noise this correlation length.
 
     It is 0 for white noise and 1/4 for Hanning smoothing.
     """

@@ -19,7 +19,7 @@ def variogram(values: Array, guess: float, out: Array) -> None:
     level = guess
     for lag in range(1, len(out) + 1):
         later = values[lag:]
-        for _ in range(3):
+        for _ in range(3 if lag < 4 else 2):
             limit, total, count = 2 * CLIP**2 * level, 0.0, 0.0
             for i in range(len(later)):
                 square = (later[i] - values[i]) ** 2
