@@ -1,7 +1,6 @@
 """A field: the cubes and sightlines of a run, checked and divided into tiles."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -50,7 +49,6 @@ class Field:
     count: int | None
     sample: Points
     sampled: float
-    input_files: tuple[Path, ...]
     notes: tuple[str, ...]
 
     @property
@@ -82,9 +80,7 @@ def open_field(config: RunConfig) -> Field:
         survey = _probed(survey, sample, sampled == 1, notes)
         tiles = pixel_tiles(survey, grid, tile_bytes)
         count = _pixel_count(survey, grid, sample, sampled)
-    files = [path for line in config.lines.values() for path in (line.cube, line.continuum)]
-    distinct = dict.fromkeys(path for path in (*files, settings.catalogue) if path)
-    return Field(survey, tiles, count, sample, sampled, tuple(distinct), (*dict.fromkeys(notes),))
+    return Field(survey, tiles, count, sample, sampled, (*dict.fromkeys(notes),))
 
 
 def _with_continuum(cube: Cube, mode: str, notes: list[str]) -> Cube:

@@ -11,6 +11,7 @@ from ohsurvey._io.pixels import Indices
 from ohsurvey._sightline import Array
 
 _CHANNELS = 64
+_PIXELS_AT_ONCE = 8192  # keeps the master small
 _FIRST_SOURCES, _MOST_SOURCES = 32, 512
 _SIGNIFICANT = 6.0
 _SUBTRACTED_BELOW, _HELD_BETWEEN = 0.3, (0.6, 1.6)  # the cube's level over the image's
@@ -62,12 +63,15 @@ def _blank_note(cube: Cube) -> str:
 
 def _levels(cube: Cube, x: Indices, y: Indices) -> tuple[Array, Array]:
     """The median of a few channels at each pixel, and its standard error."""
-    sample = cube.glance(x, y, _CHANNELS)
-    count = np.isfinite(sample).sum(axis=1)
-    noise = SIGMA_PER_MAD / np.sqrt(2) * quantile(np.abs(np.diff(sample, axis=1)), 0.5)
+    level, count, noise = np.empty((3, len(x)))
+    for start in range(0, len(x), _PIXELS_AT_ONCE):
+        own = slice(start, start + _PIXELS_AT_ONCE)
+        sample = cube.glance(x[own], y[own], _CHANNELS)
+        level[own], count[own] = quantile(sample, 0.5), np.isfinite(sample).sum(axis=1)
+        noise[own] = SIGMA_PER_MAD / np.sqrt(2) * quantile(np.abs(np.diff(sample, axis=1)), 0.5)
     # Each pixel's own few channels could understate the noise by chance.
     noise = np.fmax(noise, quantile(noise[None], 0.5))
-    return quantile(sample, 0.5), 1.5 * noise / np.sqrt(np.maximum(count, 1))
+    return level, 1.5 * noise / np.sqrt(np.maximum(count, 1))
 
 
 def _against_image(cube: Cube, x: Indices, y: Indices, imaged: Array, notes: list[str]) -> Cube:
