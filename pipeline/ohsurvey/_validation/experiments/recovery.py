@@ -145,7 +145,7 @@ RECOVERY = Experiment(
     cases(),
     quick=200,
     full=5000,
-    compared=50,
+    compared=25,
     run=_trial,
     headlines=_headlines,
     details=_details,

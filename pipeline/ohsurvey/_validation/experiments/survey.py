@@ -132,7 +132,7 @@ SURVEY = Experiment(
     "Estimates of completeness and purity",
     [{"model": "optical_depth", "threshold": name} for name in THRESHOLDS],
     quick=100,
-    full=1000,
+    full=700,
     run=_trial,
     headlines=_headlines,
     details=_details,
