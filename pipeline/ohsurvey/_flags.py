@@ -35,7 +35,8 @@ MEANINGS = {
     Flag.MAX_COMPONENTS: "The segment has as many components as `ladder.max_components` allows.",
     Flag.AMBIGUOUS: "The plain medians did not fit the data, as when several decompositions do. "
     "The central values describe the most probable, and the intervals cover them all.",
-    Flag.BASELINE: "The component is so broad that the baseline can mimic three quarters of it.",
+    Flag.BASELINE: "The baseline can mimic three quarters of the component; or, of a segment, it "
+    "bends by over ten times the rms, and may hold a line half as broad as the band.",
 }
 
 

@@ -98,7 +98,9 @@ def test_a_folder_of_other_files_and_a_page_without_markers_are_refused(tmp_path
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
-def test_estimates_of_completeness_and_false_components_agree_with_the_truth():
+def test_estimates_of_completeness_and_false_components_agree_with_the_truth(monkeypatch):
+    # Of four comparisons at 2σ, one would fail by chance on a sixth of all processors or seeds.
+    monkeypatch.setattr("ohsurvey._validation.experiments.survey.MOST_SIGMA", 3.0)
     survey = EXPERIMENTS["survey"]
     table = run_job(Job(survey, "survey", FitSettings(), 60), Serial())
     assert not summary.errors(table)

@@ -197,3 +197,19 @@ def test_smoothing_does_not_broaden_the_reported_line():
     fit = fit_sightline(sightline, DEFAULT)
     assert medians(fit, "fwhm") == pytest.approx([2.5], abs=0.25)
     assert medians(fit, "tau_1667") == pytest.approx([0.5], abs=0.05)
+
+
+def test_a_line_as_broad_as_the_band_is_never_lost_without_a_flag():
+    fit = fit_sightline(observe([cloud(8, 30, 0.3)], 0), DEFAULT)
+    assert fit.components or Flag.BASELINE in fit.segments[0].flags
+    gentle = observe([], 0, fault=lambda _, v: 0.03 * (v / 20) ** 2)
+    assert Flag.BASELINE not in fit_sightline(gentle, DEFAULT).segments[0].flags
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("fwhm", [4.0, 5.0])
+def test_two_broad_lines_are_not_a_hump_in_the_baseline_with_a_dip_in_it(fwhm, seed):
+    clouds = [cloud(v, fwhm, 0.05, (-1, 1, 1, 1)) for v in (-fwhm, fwhm)]
+    fit = fit_sightline(observe(clouds, seed), DEFAULT)
+    assert medians(fit, "velocity") == pytest.approx([-fwhm, fwhm], abs=0.3)
+    assert [len(spectrum.baseline) for spectrum in fit.spectra] == [1] * 4

@@ -14,7 +14,7 @@ from ohsurvey._inference.preparation import Prepared, Workshop, check_sightline,
 from ohsurvey._inference.problem import Clock, Problem
 from ohsurvey._inference.search import Search
 from ohsurvey._inference.summary import Summary, summarise
-from ohsurvey._inference.verdict import Residuals, judge, segment_flags
+from ohsurvey._inference.verdict import Residuals, baseline_may_hide_a_line, judge, segment_flags
 from ohsurvey._inference.warmup import ensure_compiled, is_compiled
 from ohsurvey._model.components import natural_parameters, natural_to_sampled
 from ohsurvey._results import SegmentFit, SightlineFit, SpectrumFit
@@ -106,6 +106,8 @@ def _fit(
         for t, baseline in zip(prepared.traces, baselines, strict=True)
     ]
     fits = [_describe(segment, prepared, residuals, settings) for segment in climbed]
+    if baseline_may_hide_a_line(prepared.traces, baselines):
+        fits = [replace(fit, flags=fit.flags | Flag.BASELINE) for fit in fits]
     return SightlineFit(workshop.model, tuple(fits), tuple(spectra), tuple(prepared.masks))
 
 

@@ -71,14 +71,6 @@ def median(values: Array) -> float:
     return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
-def robust_rms(value: Array) -> float:
-    """A quick estimate of the noise in one channel, blind to lines and to smoothing."""
-    finite = value[np.isfinite(value)]
-    if len(finite) < 8:
-        return np.nan
-    return MAD_TO_SIGMA * median(np.abs(finite[3:] - finite[:-3])) / np.sqrt(2)
-
-
 def detrend(values: Array) -> Array:
     """Subtract a broken line through the medians of blocks of channels."""
     count = len(values) // TREND_BLOCK

@@ -81,7 +81,7 @@ class Search:
                 starts, peaks = list(self._additions(parent)), self.problem.peaks(parent.theta)
                 # While a whole line is still missing, splits can wait for a later rung.
                 if not (peaks and peaks[0].score > OBVIOUS and self._is_apart(parent, peaks[0])):
-                    starts += self._splits(parent)
+                    starts += splits(self.problem, parent.theta)
                 self._add(count + 1, starts)
 
     def _is_apart(self, parent: Mode, peak: Peak) -> bool:
@@ -101,22 +101,6 @@ class Search:
         for peak in peaks[:PEAKS_TRIED]:
             if peak.score > 0.3 * peaks[0].score:
                 yield np.concatenate([parent.theta, peak.component])
-
-    def _splits(self, parent: Mode) -> Iterator[Array]:
-        """Each component as two side by side, and as a narrow one on a broad one."""
-        components = self.problem.split(parent.theta)
-        for k, strength in enumerate(self.problem.strengths(parent.theta)):
-            if strength < 25:
-                continue
-            for shifts, widths in (((-0.25, 0.25), (0.8, 0.8)), ((0, 0), (0.65, 1.5))):
-                pair = np.tile(components[k], (2, 1))
-                pair[:, CENTRE] += np.exp(pair[0, LN_FWHM]) * np.array(shifts)
-                pair[:, CENTRE] = pair[:, CENTRE].clip(
-                    self.problem.data.v_min, self.problem.data.v_max
-                )
-                pair[:, LN_FWHM] += np.log(widths)
-                pair[:, AMPLITUDES:] /= 2
-                yield np.concatenate([components[:k], components[k + 1 :], pair]).ravel()
 
     def _add(self, count: int, starts: Iterable[Array]) -> None:
         """Climb a little from every start, and to the top from those that show promise."""
@@ -178,6 +162,19 @@ def _cancels(problem: Problem, theta: Array) -> bool:
     centres, widths = problem.shapes(theta)
     within = np.abs(centres - centres[:, None]) < widths / 2
     return bool((within & (signs * signs[:, None] < 0)).any())
+
+
+def splits(problem: Problem, theta: Array) -> Iterator[Array]:
+    """A model with each component as two side by side, and as a narrow one on a broad one."""
+    components = problem.split(theta)
+    for k in np.flatnonzero(problem.strengths(theta) >= 25):
+        for shifts, widths in (((-0.25, 0.25), (0.8, 0.8)), ((0, 0), (0.65, 1.5))):
+            pair = np.tile(components[k], (2, 1))
+            pair[:, CENTRE] += np.exp(pair[0, LN_FWHM]) * np.array(shifts)
+            pair[:, CENTRE] = pair[:, CENTRE].clip(problem.data.v_min, problem.data.v_max)
+            pair[:, LN_FWHM] += np.log(widths)
+            pair[:, AMPLITUDES:] /= 2
+            yield np.concatenate([components[:k], components[k + 1 :], pair]).ravel()
 
 
 def removals(problem: Problem, theta: Array) -> list[Array]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ohsurvey._inference.packing import Backdrop
 from ohsurvey._inference.problem import NULL, Mode, Problem
-from ohsurvey._inference.search import removals
+from ohsurvey._inference.search import removals, splits
 from ohsurvey._inference.traces import Trace
 from ohsurvey._sightline import Array
 
@@ -20,7 +20,7 @@ MAX_FEATURES = 40
 JOINT_TERM_COST = 2.5
 LONE_TERM_COST = 6.0
 CURVATURE_COST = 4.0
-BROADEST = 1 / 3  # of the band: anything broader cannot be told from a curved baseline
+BROADEST = 1 / 3  # of the band: anything broader is hard to tell from a curved baseline
 HINT = 0.6  # of the threshold: a residual peak this strong may yet prove to be a line
 RIPPLE = 1 / 20  # of the band, and
 SHALLOW = 0.8  # of the rms: a feature broader and fainter than these might be a ripple
@@ -97,13 +97,15 @@ class _Artist:
         """Add features, up to a price, and baseline terms too if ``bend``."""
         current = self.refit(terms, theta, [np.zeros(len(t.value)) for t in self.traces])
         while len(current.mode.theta) < MAX_FEATURES * current.problem.size:
-            if self.price(current, terms) + self.threshold > allowance:
+            if len(current.mode.theta) // current.problem.size * self.threshold > allowance:
                 break
-            mode = self._next_feature(current, restrict=not bend)
-            profit = 2 * (mode.gain - current.mode.gain)
-            profit -= self._feature_price(current.problem, mode) - self._feature_price(
-                current.problem, current.mode
-            )
+            mode = self._next_feature(current)
+            if not bend:  # neighbouring lines, first fitted as one, are what mimics curvature
+                problem, theta = current.problem, current.mode.theta
+                parted = (problem.climb(start, 25) for start in splits(problem, theta))
+                mode = max([mode, *filter(None, parted)], key=self._merit(problem))
+            merit = self._merit(current.problem)
+            profit = merit(mode) - merit(current.mode)
             wanted, saving = self._choose_terms(current, terms) if bend else (terms, 0.0)
             if saving > max(profit, 0):
                 models = [backdrop.model for backdrop in current.backdrops]
@@ -136,9 +138,12 @@ class _Artist:
         )
 
     def _feature_price(self, problem: Problem, mode: Mode) -> float:
-        """A feature that a polynomial could nearly match costs double, to favour the polynomial."""
+        """A feature costs more the better a polynomial could match it, to favour the polynomial."""
         widths = problem.shapes(mode.theta)[1] / (problem.data.v_max - problem.data.v_min)
-        return self.threshold * float(len(widths) + np.sum(widths > BROADEST / 2))
+        return self.threshold * float(np.sum(1 + (widths > BROADEST / 2) + (widths > BROADEST)))
+
+    def _merit(self, problem: Problem) -> Callable[[Mode], float]:
+        return lambda mode: 2 * mode.gain - self._feature_price(problem, mode)
 
     def cost(self, current: Sketch, terms: Array) -> float:
         """χ² plus the price."""
@@ -148,14 +153,13 @@ class _Artist:
         )
         return float(chi2) + self.price(current, terms)
 
-    def _next_feature(self, current: Sketch, restrict: bool) -> Mode:
+    def _next_feature(self, current: Sketch) -> Mode:
         problem, best = current.problem, current.mode
-        broadest = BROADEST * (problem.data.v_max - problem.data.v_min)
         for peak in problem.peaks(current.mode.theta)[:3]:
             if peak.score < 0.8 * self.threshold:
                 break
             mode = problem.climb(np.concatenate([current.mode.theta, peak.component]), 25)
-            if mode is None or (restrict and problem.shapes(mode.theta)[1].max() > broadest):
+            if mode is None:
                 continue
             best = max(best, mode, key=lambda m: m.gain)
             if 2 * (best.gain - current.mode.gain) > max(self.threshold, 0.5 * peak.score):

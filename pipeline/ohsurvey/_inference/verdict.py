@@ -19,6 +19,7 @@ from ohsurvey._sightline import LINES, Array
 POOR_FIT_SIGMA = -ndtri(1e-3)
 PRIOR_TAIL = 1e-3  # on each side
 RESOLVED_CHANNELS = 1.5
+STEEP_BASELINE = 10.0  # times the rms, from its lowest to its highest
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,15 @@ def segment_flags(problem: Problem, masks: Sequence[Mask], residuals: Residuals)
     poor = Flag.POOR_FIT if residuals.are_poor() else Flag(0)
     return (
         poor | Flag.MASER if _touches_maser(masks, problem.data.v_min, problem.data.v_max) else poor
+    )
+
+
+def baseline_may_hide_a_line(traces: Sequence[Trace], baselines: Sequence[Array]) -> bool:
+    """Whether a baseline bends by so much that a line as broad as the band could be part of it."""
+    return any(
+        np.ptp(trace.baseline(coefficients)[trace.usable]) > STEEP_BASELINE * trace.rms
+        for trace, coefficients in zip(traces, baselines, strict=True)
+        if len(coefficients) > 1
     )
 
 

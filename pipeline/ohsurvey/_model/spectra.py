@@ -32,8 +32,11 @@ def profile(velocity: Array, centre: ArrayLike, fwhm: ArrayLike, width: float = 
 def smoothing_share(correlation_length: float) -> float:
     """The a of the kernel (a, 1 − 2a, a) that gives noise this correlation length.
 
-    It is 0 for white noise and 1/4 for Hanning smoothing.
+    It is 1/4 for Hanning smoothing. It is 0 for noise that may be white, since a chance
+    correlation would bias the widths of very strong lines.
     """
+    if correlation_length < 1.3:
+        return 0.0
     return float(2 - np.sqrt(max(6 / correlation_length - 2, 0))) / 6
 
 
