@@ -42,6 +42,7 @@ SAVED = {
     "gzip": gzip.compress(PLAIN.encode()),
     "decimal commas": "sep=;\n" + EUROPEAN,
     "quoted decimal commas": '"' + EUROPEAN.replace(";", '","').replace("\n", '"\n"')[:-1],
+    "a mark for each column": "velocity;tau_1667\n-1,5;0.01\n0,0;0.25\n1,5;\n3,0;-0.02\n",
     "spaces": "# velocity tau_1667\n-1.5  1.0D-2\n 0 .25\n1.5 nan\n3 -2e-2\n",
     "case and padding": PLAIN.replace("velocity,tau_1667", " Velocity , TAU 1667 ") + ",\n\n",
     "comments": '# velocity and tau_1667, "raw\n' + PLAIN.replace("\n0,", '\n# a "gap\n\n0,'),

@@ -67,6 +67,8 @@ class Columns:
             except ValueError:
                 pass
         values = [number(cell, self.decimal) for cell in cells]
+        if None in values and self.decimal == "," and not any("," in cell for cell in cells):
+            values = [number(cell) for cell in cells]  # a spreadsheet left this column as text
         if None in values:
             problem = "is not a number. Correct it, or leave the cell empty."
             raise self.fault(name, values.index(None), problem)
