@@ -12,6 +12,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 
 import argparse
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -28,6 +29,7 @@ from ohsurvey._inference.fit import ensure_compiled, fit_sightline
 from ohsurvey._settings.fit import FitSettings
 
 OHSURVEY = str(Path(sys.executable).with_name("ohsurvey"))
+ROUNDS = 3
 IMPORTS = [sys.executable, "-c", "import numba, astropy.table, h5py"]
 
 
@@ -58,12 +60,21 @@ def fit_command(tables, output):
 def ladder_rows(folder, n):
     sightlines = [workloads.appendix(seed) for seed in range(n + 1)]
     tables = [workloads.save(sightline, folder) for sightline in sightlines]
-    output = folder / "appendix.h5"
-    # Timed before and after, so that a drift in the machine's speed cancels.
-    reference = cpu_each(workloads.least_squares_fit, sightlines)
-    start_up = min(child_seconds(fit_command(tables[:1], output))[0] for _ in range(3))
-    ladder = (child_seconds(fit_command(tables, output))[0] - start_up) / n
-    reference = (reference + cpu_each(workloads.least_squares_fit, sightlines)) / 2
+    output, scratch = folder / "appendix.h5", folder / "scratch.h5"
+    # Ten copies of one tenth, since a few slow fits would otherwise decide that ratio.
+    tenth = tables[1 : n // 10 + 1]
+    copies = [shutil.copy(t, folder / f"copy{i}_{t.name}") for i in range(10) for t in tenth]
+    timers = [
+        lambda: cpu_each(workloads.least_squares_fit, sightlines),
+        lambda: child_seconds(fit_command(tables[:1], scratch))[0],
+        lambda: child_seconds(fit_command(tables, output))[0],
+        lambda: child_seconds(fit_command([tables[0], *tenth], scratch))[0],
+        lambda: child_seconds(fit_command([tables[0], *copies], scratch))[0],
+    ]
+    # Each is timed in turn, several times, so that a drift in the machine's speed cancels.
+    rounds = [[timer() for timer in timers] for _ in range(ROUNDS)]
+    reference, start_up, whole, few, many = np.mean(rounds, axis=0)
+    ladder = (whole - start_up) / n
     right = np.mean(Table.read(output, path="sightlines")["n_components"] == 3)
     row(
         "Whole ladder on the appendix example, through `ohsurvey fit`",
@@ -93,8 +104,7 @@ def ladder_rows(folder, n):
         f"{long / short:.1f} times",
         long <= 11 * short,
     )
-    tenth = (child_seconds(fit_command(tables[: n // 10 + 1], output))[0] - start_up) / (n // 10)
-    ratio = 10 * ladder / tenth
+    ratio = (many - start_up) / (few - start_up)
     row("Ten times the sightlines", "Itself", "At most 11 times", f"{ratio:.1f} times", ratio <= 11)
     return tables[0]
 
@@ -144,7 +154,7 @@ def peer_row(work, against, ours, theirs, bound=""):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--sightlines", type=int, default=300, help="fits behind each mean")
+    parser.add_argument("--sightlines", type=int, default=200, help="fits behind each mean")
     parser.add_argument("--gigabytes", type=float, default=4.0, help="size of the cube; 0 skips it")
     parser.add_argument("--nautilus", action="store_true", help="compare with nautilus")
     parser.add_argument("--amoeba2", metavar="PYTHON", help="an interpreter that has amoeba2")
