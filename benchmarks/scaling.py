@@ -3,7 +3,7 @@
     python benchmarks/scaling.py [--quick] [--only speedup,feeding,growth,check]
 
 Every figure is a ratio measured in this one run, or a size in bytes. It needs the `test` extra
-and two idle cores, and takes about a quarter of an hour.
+and two idle cores, and takes about ten minutes.
 """
 
 import argparse
