@@ -10,6 +10,7 @@ Array = NDArray[np.float64]
 Kind = Literal["tau", "absorption", "texp", "tb"]
 
 LINES = (1612, 1665, 1667, 1720)
+MAIN_LINES = (1665, 1667)
 
 
 @dataclass(frozen=True)

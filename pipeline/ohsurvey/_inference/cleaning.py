@@ -9,6 +9,7 @@ from ohsurvey._inference.sketch import Sketch
 from ohsurvey._inference.traces import Trace
 from ohsurvey._model.lines import SPEED_OF_LIGHT, rest_frequency
 from ohsurvey._results import Mask, MaskReason
+from ohsurvey._sightline import MAIN_LINES
 
 SPIKE_SNR = 4.5
 SHARED_SNR = 3.5  # a feature this strong in a second spectrum speaks for a cloud
@@ -19,7 +20,6 @@ MAIN_RATIO = {(1667, 1665): 0.5, (1665, 1667): 1.4}
 SATELLITE_RATIO = 1.2
 MASER_GAIN = 0.25  # emission, over the continuum, that no ordinary inversion reaches
 OVERWHELMING = 8.0  # times `maser_snr`: emission this bright is a maser on its own evidence
-MAIN_LINES = (1665, 1667)
 
 
 def _mask(trace: Trace, reason: MaskReason, first: int, last: int, peak: float) -> Mask:

@@ -66,6 +66,14 @@ class Noise:
         return weight, lag
 
 
+def whiten(values: Array, weight: Array, lag: Array) -> Array:
+    """Apply a filter from `Noise.filter` along the last axis."""
+    white = values * weight
+    if lag.any():
+        white[..., 1:] -= lag[1:] * values[..., :-1]
+    return white
+
+
 def median(values: Array) -> float:
     """The upper median, several times quicker than NumPy's on short arrays."""
     return float(np.partition(values, len(values) // 2)[len(values) // 2])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ohsurvey._inference.noise import median
+from ohsurvey._inference.noise import median, whiten
 from ohsurvey._inference.traces import Trace
 from ohsurvey._model import arrays
 from ohsurvey._model.arrays import LANES, Data
@@ -123,24 +123,18 @@ def _fill(rows: Array, trace: Trace, backdrop: Backdrop, span: slice) -> tuple[f
     if lag[0]:  # a segment starts afresh, so that it owes nothing to the channel before it
         weight[0], lag[0] = weight[0] * np.sqrt(1 - trace.noise.memory**2), 0.0
 
-    def whiten(values: Array) -> Array:
-        white = values * weight
-        if trace.noise.memory:
-            white[..., 1:] -= lag[1:] * values[..., :-1]
-        return white
-
     ln_null = np.log(weight[trace.usable[span]] / np.sqrt(2 * np.pi)).sum()
     terms, shares = len(backdrop.baseline), np.zeros(0)
     if terms:
         coefficients, precision = _baseline_prior(trace, backdrop, span)
-        data = whiten((trace.value - trace.baseline(coefficients))[span])
-        basis = whiten(trace.polynomials[:terms, span])
+        data = whiten((trace.value - trace.baseline(coefficients))[span], weight, lag)
+        basis = whiten(trace.polynomials[:terms, span], weight, lag)
         shares, directions = _absorbed_directions(basis, precision)
         rows[arrays.BASIS : arrays.BASIS + len(shares), :count] = directions
         target = data - (directions @ data) @ directions
         ln_null += 0.5 * np.log1p(-np.minimum(shares, 1 - 1e-15)).sum()
     else:
-        target = data = whiten(trace.value[span])
+        target = data = whiten(trace.value[span], weight, lag)
     rows[arrays.TARGET, :count] = target
     return ln_null - 0.5 * data @ target, len(shares), float(shares.sum())
 

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from ohsurvey._inference.noise import Flags, Noise, median
+from ohsurvey._inference.noise import Flags, Noise, median, whiten
 from ohsurvey._sightline import Array, Spectrum
 
 BASELINE_SPREAD = 100.0  # prior σ of each baseline coefficient, in units of the rms
@@ -65,11 +65,7 @@ class Trace:
 
     def whiten(self, values: Array) -> Array:
         """Whiten along the last axis."""
-        weight, lag = self.filter
-        white = values * weight
-        if self.noise.memory:
-            white[..., 1:] -= lag[1:] * values[..., :-1]
-        return white
+        return whiten(values, *self.filter)
 
     def baseline_precision(self, terms: int) -> Array:
         """Prior precision of a baseline's coefficients."""

@@ -12,9 +12,8 @@ from ohsurvey._flags import Flag
 from ohsurvey._io.catalogue import Catalogue
 from ohsurvey._io.schema import TAU_UCD, TEXT, Column, per_line, with_interval
 from ohsurvey._model.lines import GAUSSIAN_AREA, LEVEL_WEIGHT, LINE_TEMPERATURE, OPACITY, SUM_RULE
-from ohsurvey._sightline import LINES, Array
+from ohsurvey._sightline import LINES, MAIN_LINES, Array
 
-MAIN_LINES = (1665, 1667)
 SATELLITES = (1612, 1720)
 SURE = 0.975  # the share of draws that settles a line's sign
 COMPONENTS_AT_ONCE = 1000
