@@ -1,5 +1,8 @@
 import itertools
+import os
 import sys
+import time
+from multiprocessing.connection import Connection
 
 import multiprocess
 import pytest
@@ -32,6 +35,19 @@ def test_a_pool_closes_while_its_workers_are_still_starting():
         for _ in range(10):
             open_pool(Execution(workers=3)).close()
     assert not multiprocess.active_children()
+
+
+def test_a_worker_forked_while_the_master_hangs_up_leaves_quietly(monkeypatch, capfd):
+    close, master = Connection._close, os.getpid()
+
+    def close_slowly(connection):  # Time for the pool to replace the worker that this ends.
+        close(connection)
+        time.sleep(0.3 if os.getpid() == master else 0)
+
+    with open_pool(Execution(workers=3)) as pool:
+        assert len(list(pool.map_unordered(time.sleep, [0.1] * 6))) == 6
+        monkeypatch.setattr(Connection, "_close", close_slowly)
+    assert "Traceback" not in capfd.readouterr().err
 
 
 def test_a_task_that_kills_every_worker_is_given_up():

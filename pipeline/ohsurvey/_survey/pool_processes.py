@@ -90,6 +90,10 @@ class Processes(Pool):
         self._pool.join()
 
     def _hang_up(self) -> None:
+        # Forgotten before they are closed: the pool's own thread may fork a worker at any moment,
+        # and that worker must not find a half-closed connection.
+        connections = [*self._idle, *self._working]
+        self._idle, self._working = [], {}
         self._door.close()
-        for connection in (*self._idle, *self._working):
+        for connection in connections:
             connection.close()
