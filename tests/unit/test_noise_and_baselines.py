@@ -213,3 +213,11 @@ def test_two_broad_lines_are_not_a_hump_in_the_baseline_with_a_dip_in_it(fwhm, s
     fit = fit_sightline(observe(clouds, seed), DEFAULT)
     assert medians(fit, "velocity") == pytest.approx([-fwhm, fwhm], abs=0.3)
     assert [len(spectrum.baseline) for spectrum in fit.spectra] == [1] * 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_strong_line_half_as_broad_as_the_band_is_a_cloud_but_a_shared_ripple_is_not(seed):
+    fit = fit_sightline(observe([cloud(12, 20, 0.3)], seed), DEFAULT)
+    assert medians(fit, "fwhm") == pytest.approx([20], abs=1.5)
+    rippled = observe([], seed, fault=lambda _, v: 0.03 * np.cos((v - 12) / 7))
+    assert not fit_sightline(rippled, DEFAULT).components

@@ -20,6 +20,7 @@ MAX_FEATURES = 40
 JOINT_TERM_COST = 2.5
 LONE_TERM_COST = 6.0
 CURVATURE_COST = 4.0
+USUAL_TERMS = 3  # up to a parabola
 BROADEST = 1 / 3  # of the band: anything broader is hard to tell from a curved baseline
 HINT = 0.6  # of the threshold: a residual peak this strong may yet prove to be a line
 RIPPLE = 1 / 20  # of the band, and
@@ -133,9 +134,22 @@ class _Artist:
 
     def price(self, current: Sketch, terms: Array) -> float:
         """What a sketch's features and baseline terms cost, in χ²."""
-        return self._feature_price(current.problem, current.mode) + JOINT_TERM_COST * float(
-            terms.sum()
-        )
+        features = self._feature_price(current.problem, current.mode)
+        return features + JOINT_TERM_COST * float(terms.sum()) + self._wiggle_price(current, terms)
+
+    def _wiggle_price(self, current: Sketch, terms: Array) -> float:
+        """Higher terms are seldom large, so they pay for their size: once, where spectra share it.
+
+        A ripple is often the same in every spectrum. A cloud's peaks differ from line to line.
+        """
+        pulls = np.zeros((len(terms), terms.max()))
+        for row, trace, backdrop, n in zip(
+            pulls, self.traces, current.backdrops, terms, strict=True
+        ):
+            row[USUAL_TERMS:n] = trace.term_amplitudes(backdrop.model)[USUAL_TERMS:n]
+        shared = pulls.mean(axis=0)
+        together = np.log1p(shared**2).sum() + np.log1p((pulls - shared) ** 2).sum()
+        return float(min(together, np.log1p(pulls**2).sum()))
 
     def _feature_price(self, problem: Problem, mode: Mode) -> float:
         """A feature costs more the better a polynomial could match it, to favour the polynomial."""
