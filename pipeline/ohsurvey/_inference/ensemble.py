@@ -25,13 +25,12 @@ class EnsembleSampler:
         self, problem: Problem, modes: list[Mode], parents: Parents | None, rng: np.random.Generator
     ) -> None:
         self.problem, self.rng = problem, rng
-        self.exhausted = False
         # The stretch move cannot cross between modes, so the walkers must start shared out among
         # them. The first stretch then forgets everything else about the start.
         pilot = FastSampler(problem, modes, parents, rng)
         walkers = max(48, 4 * pilot.proposal.dimension)
-        while pilot.result.ess < 3 * walkers and not pilot.exhausted:
-            pilot.improve(np.inf, 3 * walkers)
+        while pilot.result.ess < 3 * walkers and pilot.improve(np.inf, 12 * walkers):
+            pass
         self.proposal = pilot.proposal
         draws = pilot.result.resample(50 * walkers, rng)
         distinct = np.sort(np.unique(draws, axis=0, return_index=True)[1])
@@ -41,8 +40,10 @@ class EnsembleSampler:
         self._chains, self._ess = self._run()
         self.improve(np.inf, 0)
 
-    def improve(self, error: float, ess: float) -> None:
-        """Run on. The targets do not change the length of the next stretch."""
+    def improve(self, error: float, ess: float) -> bool:
+        """Run on, up to a limit. The targets do not change the length of the next stretch."""
+        if self._steps >= MAX_STEPS:
+            return False
         learn_from_chains(self.proposal, self._chains, self._ess)
         self._steps *= 2
         self._chains, self._ess = self._run()
@@ -51,7 +52,7 @@ class EnsembleSampler:
         walkers = self._chains.shape[1]
         if self._ess < LENGTH_IN_TIMES * walkers:  # the time is then too uncertain to rely on
             self.result = replace(self.result, ess=self._ess / walkers)
-        self.exhausted = self._steps >= MAX_STEPS
+        return True
 
     def _run(self) -> tuple[Array, float]:
         """One stretch, thinned, and its effective number of draws."""

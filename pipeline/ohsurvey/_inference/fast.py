@@ -1,5 +1,7 @@
 """The `fast` engine: adaptive importance sampling, then Markov chains where that falls short."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ohsurvey._inference.evidence import by_bridge, by_importance, chain_ess
@@ -14,7 +16,9 @@ LEARNING_ROUNDS = 3
 POOR_EFFICIENCY = 0.04  # effective draws per draw, below which chains take over
 N_CHAINS = 12
 FIRST_SWEEPS = 40
-MAX_SWEEPS = 160
+MAX_SWEEPS = 160  # in one stretch
+MAX_HISTORY = 280  # sweeps in all, unless the evidence needs more
+CHAIN_WORTH = 0.25  # of the effective draws asked for: a chain's cost more, and are evenly weighted
 STEPS_PER_SWEEP = 5
 JUMPS_PER_SWEEP = 3
 
@@ -27,23 +31,26 @@ class FastSampler:
     ) -> None:
         self.problem, self.rng = problem, rng
         self.proposal = Proposal(problem, modes, parents)
-        self.exhausted = False
         self._rounds, self._sweeps, self._stride = 0, 0, 0.6
         self._sample(FIRST_DRAWS)
 
-    def improve(self, error: float, ess: float) -> None:
-        """Take a step towards this error of the evidence and this number of effective draws."""
+    def improve(self, error: float, ess: float) -> bool:
+        """Take a step towards this error of the evidence and this number of effective draws.
+
+        Returns False, having done nothing, once the work allowed for them is spent.
+        """
         result, n = self.result, self._n_draws
-        shortfall = max((result.own_error / error) ** 2, ess / result.ess)
-        if self._sweeps or (self._rounds >= LEARNING_ROUNDS and result.ess < POOR_EFFICIENCY * n):
-            self._run_chains(min(max(2 * self._sweeps, FIRST_SWEEPS), MAX_SWEEPS))
-            self.exhausted = self._sweeps == MAX_SWEEPS
-            return
+        inefficient = result.ess < POOR_EFFICIENCY * n
+        if self._sweeps or (self._rounds >= LEARNING_ROUNDS and inefficient):
+            return self._improve_by_chains(error, ess)
+        if n == MAX_DRAWS:
+            return False
         if result.ess < 0.6 * n:
             self.proposal.learn(self._draws, result.weights)
+        shortfall = max((result.own_error / error) ** 2, ess / result.ess)
         growth = np.clip(1.15 * shortfall, 1.5, 3 if result.ess < 0.25 * n else 10)
         self._sample(min(int(n * growth), MAX_DRAWS))
-        self.exhausted = n == MAX_DRAWS and self.result.ess >= POOR_EFFICIENCY * n
+        return True
 
     def _sample(self, n: int) -> None:
         self._rounds, self._n_draws = self._rounds + 1, n
@@ -52,19 +59,46 @@ class FastSampler:
             self._draws = self.proposal.draw(MAX_DRAWS, self.rng)
         self.result = by_importance(self.proposal, self._draws)
 
-    def _run_chains(self, sweeps: int) -> None:
-        """Teach the proposal from one stretch of the chains, and bridge to the next."""
+    def _improve_by_chains(self, error: float, ess: float) -> bool:
+        """The evidence comes from one stretch of the chains, and the posterior from all of them."""
         if not self._sweeps:
-            self._states = self.result.resample(N_CHAINS, self.rng)
-            self._advance(FIRST_SWEEPS // 4, tune=True)
-            self._chains = self._advance(FIRST_SWEEPS // 2, tune=True)
-        learn_from_chains(self.proposal, self._chains, self._chain_ess())
-        self._sweeps, self._chains = sweeps, self._advance(sweeps, tune=False)
-        draws = self.proposal.draw(min(60 * sweeps, MAX_DRAWS), self.rng)
-        self.result = by_bridge(self.proposal, draws, self._chains, self._chain_ess(), "bridge")
+            self._burn_in()
+        if not self._sweeps or (self.result.own_error > error and self._sweeps < MAX_SWEEPS):
+            self._bridge(max(2 * self._sweeps, FIRST_SWEEPS))
+        elif self.result.ess < CHAIN_WORTH * ess and len(self._history) < MAX_HISTORY:
+            self._next_stretch(FIRST_SWEEPS)
+        else:
+            return False
+        thetas = self._history.reshape(-1, self.proposal.dimension)
+        weights = np.full(len(thetas), 1 / len(thetas))
+        self.result = replace(
+            self.result, thetas=thetas, weights=weights, ess=self._chain_ess(self._history)
+        )
+        return True
 
-    def _chain_ess(self) -> float:
-        return chain_ess(label_free(self.problem, self._chains))
+    def _burn_in(self) -> None:
+        self._states = self.result.resample(N_CHAINS, self.rng)
+        self._advance(FIRST_SWEEPS // 4, tune=True)
+        self._chains = self._advance(FIRST_SWEEPS // 2, tune=True)
+        self._history = self._chains[:0]
+
+    def _next_stretch(self, sweeps: int) -> None:
+        """Teach the proposal from the last stretch of the chains, and run another."""
+        learn_from_chains(self.proposal, self._chains, self._chain_ess(self._chains))
+        self.proposal.drop_idle_bumps()
+        self._chains = self._advance(sweeps, tune=False)
+        self._history = np.concatenate([self._history, self._chains])
+
+    def _bridge(self, sweeps: int) -> None:
+        """Bridge to a new stretch, since one that taught the proposal would bias the evidence."""
+        self._sweeps = sweeps
+        self._next_stretch(sweeps)
+        draws = self.proposal.draw(min(60 * sweeps, MAX_DRAWS), self.rng)
+        ess = self._chain_ess(self._chains)
+        self.result = by_bridge(self.proposal, draws, self._chains, ess, "bridge")
+
+    def _chain_ess(self, chains: Array) -> float:
+        return chain_ess(label_free(self.problem, chains))
 
     def _advance(self, sweeps: int, tune: bool) -> Array:
         """Alternate local steps with jumps to draws of the proposal; (sweep, chain, parameter)."""

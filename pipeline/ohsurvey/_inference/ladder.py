@@ -28,10 +28,9 @@ class Sampler(Protocol):
 
     result: Sampled
     proposal: Proposal
-    exhausted: bool
 
-    def improve(self, error: float, ess: float) -> None:
-        """Take a step towards this error of the evidence and this number of effective draws."""
+    def improve(self, error: float, ess: float) -> bool:
+        """Take a step towards this error and this number of effective draws, if it can."""
 
 
 Engine = Callable[[Problem, list[Mode], Parents | None, np.random.Generator], Sampler]
@@ -183,9 +182,7 @@ class Ladder:
         """Improve a rung until it meets these targets or can do no more; say whether it changed."""
         for step in range(max_steps):
             result = self.result(count)
-            # A chain's draws cost more, and its few are evenly weighted.
-            enough = result.ess >= (ess / 4 if result.method == "bridge" else ess)
-            if (result.own_error <= error and enough) or self.samplers[count].exhausted:
+            enough = result.own_error <= error and result.ess >= ess
+            if enough or not self.samplers[count].improve(error, ess):
                 return step > 0
-            self.samplers[count].improve(error, ess)
         return True

@@ -14,6 +14,7 @@ from ohsurvey._sightline import Array
 MAX_BELLS = 14
 BUMP_STRENGTH = 120.0  # a mode's faintest component, if below this (S/N)², also gets births
 EVEN_SHARE = 0.15  # of the draws are spread evenly, whatever each source's mass seems to be
+IDLE_MASS = 0.01
 BIRTH_DEPTH = 14.0  # births cannot matter to a rung this much more probable than the one below
 
 
@@ -134,6 +135,10 @@ class Proposal:
         for group in (self.bells, self.bumps):
             group.sort(key=lambda bell: -bell.mass)
             del group[MAX_BELLS:]
+
+    def drop_idle_bumps(self) -> None:
+        """Forget births that the posterior hardly visits: each costs a likelihood for every draw."""
+        self.bumps = [bump for bump in self.bumps if bump.mass > IDLE_MASS]
 
     def _add(self, mode: Mode, mass: float, widen: float = 1.0) -> None:
         covariance, size = widen * mode.covariance, self.problem.size
