@@ -13,7 +13,7 @@ from ohsurvey._sightline import Array
 FIRST_DRAWS = 160
 MAX_DRAWS = 16_000
 LEARNING_ROUNDS = 3
-POOR_EFFICIENCY = 0.04  # effective draws per draw, below which chains take over
+POOR_EFFICIENCY = 0.08  # effective draws per draw, below which chains take over
 N_CHAINS = 12
 FIRST_SWEEPS = 40
 MAX_SWEEPS = 160  # in one stretch

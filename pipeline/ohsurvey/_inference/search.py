@@ -12,9 +12,10 @@ from ohsurvey._sightline import Array
 MAX_MODES = 5
 DEPTH = 12.0  # modes with this much less ln mass than the best are dropped
 RIVAL_DEPTH = 6.0  # modes this near the best also seed the next rung
+CONTENDING = 8.0  # a rung whose best mode is this near the best of all may be accepted
 BEAM = 2
 OBVIOUS = 200.0  # a fall in χ²
-STRONG = 100.0  # (S/N)²
+VISIBLE, STRONG = 25.0, 100.0  # (S/N)²
 PEAKS_TRIED = 4
 SCOUT_STEPS = 7
 MAX_CLIMBS = 6
@@ -29,6 +30,7 @@ class Search:
         self._modes: dict[int, list[Mode]] = {0: [NULL]}
         self._grown: set[bytes] = set()
         self._pruned: set[bytes] = set()
+        self._shaken: set[bytes] = set()
 
     def modes(self, count: int) -> list[Mode]:
         """The modes with this many components."""
@@ -68,8 +70,19 @@ class Search:
                 count -= 1 if count > 1 else 0
             elif self._modes[count + 1][0].merit > self._modes[count][0].merit - 1:
                 count += 1
-            else:
+            elif not self._shake():
                 return
+
+    def _shake(self) -> bool:
+        """Seek other ways to share out the best rungs' blends; say whether any rung gained."""
+        top, gained = max(map(self.merit, self._modes)), False
+        for count in [count for count in self._modes if self.merit(count) > top - CONTENDING]:
+            best = self._modes[count][0]
+            if count > 1 and best.theta.tobytes() not in self._shaken:
+                self._shaken.add(best.theta.tobytes())
+                self._add(count, nudges(self.problem, best.theta))
+                gained |= self.merit(count) > best.merit + 0.5
+        return gained
 
     def _grow(self, count: int) -> None:
         """Add a component to the best modes of a rung, in every likely way."""
@@ -167,7 +180,7 @@ def _cancels(problem: Problem, theta: Array) -> bool:
 def splits(problem: Problem, theta: Array) -> Iterator[Array]:
     """A model with each component as two side by side, and as a narrow one on a broad one."""
     components = problem.split(theta)
-    for k in np.flatnonzero(problem.strengths(theta) >= 25):
+    for k in np.flatnonzero(problem.strengths(theta) >= VISIBLE):
         for shifts, widths in (((-0.25, 0.25), (0.8, 0.8)), ((0, 0), (0.65, 1.5))):
             pair = np.tile(components[k], (2, 1))
             pair[:, CENTRE] += np.exp(pair[0, LN_FWHM]) * np.array(shifts)
@@ -175,6 +188,24 @@ def splits(problem: Problem, theta: Array) -> Iterator[Array]:
             pair[:, LN_FWHM] += np.log(widths)
             pair[:, AMPLITUDES:] /= 2
             yield np.concatenate([components[:k], components[k + 1 :], pair]).ravel()
+
+
+def nudges(problem: Problem, theta: Array) -> Iterator[Array]:
+    """A model with each component that lies under a stronger one made narrower, broader or moved.
+
+    Such a component trades area with its neighbour along a ridge, which may have several tops.
+    """
+    (centres, widths), strengths = problem.shapes(theta), problem.strengths(theta)
+    touching = np.abs(centres - centres[:, None]) < 0.9 * (widths + widths[:, None])
+    overshadowed = (touching & (strengths > strengths[:, None])).any(axis=1)
+    for k in np.flatnonzero(overshadowed & (strengths >= VISIBLE)):
+        for shift, stretch in ((0, 0.6), (0, 1.6), (-0.4, 1.3), (0.4, 1.3)):
+            components = problem.split(theta).copy()
+            moved = centres[k] + shift * widths[k]
+            components[k, CENTRE] = np.clip(moved, problem.data.v_min, problem.data.v_max)
+            components[k, LN_FWHM] += np.log(stretch)
+            components[k, AMPLITUDES:] *= stretch
+            yield components.ravel()
 
 
 def removals(problem: Problem, theta: Array) -> list[Array]:

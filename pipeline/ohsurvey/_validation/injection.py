@@ -22,6 +22,7 @@ from ohsurvey._validation.simulation.clouds import (
 
 WINGS = 2.0  # FWHM either side of a component, where it has fallen to 10⁻⁵ of its peak
 SECURE_CHI2 = 60.0  # noise alone does not lower χ² by this much
+MARGINAL_SNR = 4.5  # over all channels and lines
 
 
 @dataclass(frozen=True)
@@ -78,14 +79,17 @@ def flipped_components(sightline: Sightline, fit: SightlineFit, settings: FitSet
     The spectra are mirrored about the fitted lines, which stay, so that a line split in two by
     noise is counted too. The priors favour one sign, and only that sign is counted. Masers are
     masked, or they would come back as deep absorption. Faint inverted components are negated with
-    the noise, since they may be part of it.
+    the noise, since they may be part of it. Other marginal ones are taken out: kept, they would be
+    matched with new components and hide them, and negated, they would raise bumps beside them.
     """
-    kept = [medians(component) for component in fit.components if not is_doubtful(component)]
+    lines = [component for component in fit.components if not is_doubtful(component)]
+    kept = [medians(component) for component in lines if component.snr > MARGINAL_SNR]
     clean, average = without(sightline, fit, []), settings.model.average_channels
     spectra = []
     for spectrum, adopted in _fitted(clean, fit):
-        model = predict(spectrum, kept, average, _smoothing(adopted, settings))
-        spectra.append(replace(spectrum, value=2 * model - spectrum.value))
+        smoothing = _smoothing(adopted, settings)
+        noise = spectrum.value - predict(spectrum, map(medians, lines), average, smoothing)
+        spectra.append(replace(spectrum, value=predict(spectrum, kept, average, smoothing) - noise))
     found = fit_sightline(replace(clean, spectra=tuple(spectra)), settings).components
     known = match(centres(found), kept, max(s.channel_width for s in fit.spectra)).values()
     return sum(not is_inverted(c) for i, c in enumerate(found) if i not in known)
