@@ -11,6 +11,8 @@ Kind = Literal["tau", "absorption", "texp", "tb"]
 
 LINES = (1612, 1665, 1667, 1720)
 MAIN_LINES = (1665, 1667)
+POSITION = ("ra", "dec", "glon", "glat", "x", "y")  # a sightline's fields, in their order
+SIGMA_PER_MAD = 1.4826  # of Gaussian noise
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from ohsurvey._inference.kernels.scatter import variance_steps, variogram
 from ohsurvey._settings.fit import Noise as NoiseSettings
-from ohsurvey._sightline import Array
+from ohsurvey._sightline import SIGMA_PER_MAD, Array
 
 Flags = NDArray[np.bool_]
 
-MAD_TO_SIGMA = 1.4826
 TREND_BLOCK = 32  # channels
 TAPER = 10  # channels in which a noisy stretch's influence falls by e
 ROUGH = 1.3  # times the calmest stretch: rougher ones must show that they are noise
@@ -154,7 +153,7 @@ def _sample(
         quiet &= ~_features(z)
     z = z[quiet] if quiet.sum() > max(len(z) / 4, 2 * MAX_LAG) else z
     steps = np.abs(np.diff(z)[:: len(z) // 1000 + 1])
-    variogram(z, (MAD_TO_SIGMA * (median(steps) or steps.mean())) ** 2 / 2, gamma)
+    variogram(z, (SIGMA_PER_MAD * (median(steps) or steps.mean())) ** 2 / 2, gamma)
     # A spectrum far quieter than its stated rms is a model, and its smoothness is not the noise's.
     informative = gamma[0] > 0 and (rms is None or gamma[2] > 0.2)
     return _Sample(shape, gamma, len(z) if informative else 0)
@@ -163,7 +162,7 @@ def _sample(
 def _features(z: Array) -> Flags:
     """Channels in or beside anything that stands out after light smoothing."""
     smooth = np.abs(np.convolve(z, np.ones(5), "same"))
-    high = smooth > 3.5 * MAD_TO_SIGMA * median(smooth[:: len(z) // 1000 + 1])
+    high = smooth > 3.5 * SIGMA_PER_MAD * median(smooth[:: len(z) // 1000 + 1])
     return np.convolve(high, np.ones(9), "same") > 0 if high.any() else high
 
 

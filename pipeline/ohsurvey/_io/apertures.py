@@ -8,7 +8,6 @@ import numpy as np
 from ohsurvey._errors import InputError
 from ohsurvey._io.blocks import State
 from ohsurvey._io.continuum import (
-    SIGMA_PER_MAD,
     channel_noise,
     continuum_and_zero,
     judge,
@@ -19,7 +18,7 @@ from ohsurvey._io.cube import Cube
 from ohsurvey._io.pixels import Indices, Spectra
 from ohsurvey._io.sky import nearest
 from ohsurvey._settings.inputs import Sightlines
-from ohsurvey._sightline import Array
+from ohsurvey._sightline import SIGMA_PER_MAD, Array
 
 MAX_RADIUS = 100  # pixels
 RING_BEAMS = (1.5, 2.5)

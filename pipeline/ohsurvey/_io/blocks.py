@@ -20,9 +20,8 @@ from numpy.typing import NDArray
 from ohsurvey._errors import OHSurveyError
 from ohsurvey._io.atomic import replacing
 from ohsurvey._model.lines import SPEED_OF_LIGHT
-from ohsurvey._sightline import Array, Kind, Sightline, Spectrum
+from ohsurvey._sightline import POSITION, Array, Kind, Sightline, Spectrum
 
-POSITION = ("ra", "dec", "glon", "glat", "x", "y")
 _FORMAT = "ohsurvey spectra 1"
 _CRC = np.dtype("<u4")
 

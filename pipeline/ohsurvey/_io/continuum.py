@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from ohsurvey._io.blocks import State
 from ohsurvey._io.pixels import Spectra
-from ohsurvey._sightline import Array
+from ohsurvey._sightline import SIGMA_PER_MAD, Array
 
-SIGMA_PER_MAD = 1.4826
 _BINS = 64
 _NOISE_SAMPLES = 256
 _NOISE_LAG = 3  # channels; Hanning smoothing correlates the nearest two

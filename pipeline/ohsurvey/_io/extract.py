@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from ohsurvey._io.apertures import Aperture, measure_source
 from ohsurvey._io.blocks import Block, State
-from ohsurvey._io.continuum import SIGMA_PER_MAD, continuum_and_zero, judge, measure, quantile
+from ohsurvey._io.continuum import continuum_and_zero, judge, measure, quantile
 from ohsurvey._io.cube import Cube
 from ohsurvey._io.pixels import Indices
 from ohsurvey._io.sky import convert, nearest
 from ohsurvey._io.tiles import Points, Survey, Tile, pixels_in
-from ohsurvey._sightline import Array
+from ohsurvey._sightline import SIGMA_PER_MAD, Array
 
 GLANCE_CHANNELS = 32
 _GLANCE_MARGIN = 0.35  # so few channels give only a rough S/N

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ohsurvey._errors import InputError
-from ohsurvey._io.continuum import SIGMA_PER_MAD, quantile
+from ohsurvey._io.continuum import quantile
 from ohsurvey._io.cube import Cube
 from ohsurvey._io.pixels import Indices
-from ohsurvey._sightline import Array
+from ohsurvey._sightline import SIGMA_PER_MAD, Array
 
 _CHANNELS = 64
 _PIXELS_AT_ONCE = 8192  # keeps the master small

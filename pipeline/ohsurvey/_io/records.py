@@ -22,10 +22,9 @@ from ohsurvey._io.schema import (
     table_dtype,
 )
 from ohsurvey._results import Component, Estimate, Mask, Rung, SegmentFit, SightlineFit, SpectrumFit
-from ohsurvey._sightline import LINES, Array, Sightline, Spectrum
+from ohsurvey._sightline import LINES, POSITION, Array, Sightline, Spectrum
 
 _NAMES = tuple(quantity.name for quantity in QUANTITIES)
-_POSITION = ("ra", "dec", "glon", "glat", "x", "y")
 _UNMEASURED = Estimate(nan, nan, nan)
 _DTYPES = {name: table_dtype(name) for name in (*TABLES, *LAYOUTS)}
 
@@ -87,7 +86,7 @@ class _Packer:
         name, status, reason = map(encode, (record.sightline.name, record.status, record.reason))
         for column, text in (("name", name), ("status", status), ("reason", reason)):
             self.widths[column] = max(self.widths[column], len(text))
-        position = [getattr(record.sightline, axis) for axis in _POSITION]
+        position = [getattr(record.sightline, axis) for axis in POSITION]
         rms = [noise.get((kelvin, line), nan) for kelvin in (False, True) for line in LINES]
         model = fit.model if fit else ""
         row = (key, name, *position, status, total, model, *rms, reason, flags)
@@ -160,7 +159,7 @@ def unpack(rows: Rows) -> Iterator[Record]:
         own = {name: rows[name][edge[i] : edge[i + 1]] for name, edge in edges.items()}
         (row,) = _as_dicts(own["sightlines"])
         spectra = tuple(_spectra(own, grids))
-        sightline = Sightline(row["name"], spectra, *(row[axis] for axis in _POSITION))
+        sightline = Sightline(row["name"], spectra, *(row[axis] for axis in POSITION))
         fit = _fit(row["model"], own) if row["model"] else None
         seconds = float(own["timings"]["cpu_seconds"][0])
         yield Record(row["sightline"], sightline, row["status"], row["reason"], fit, seconds)

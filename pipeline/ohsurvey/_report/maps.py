@@ -14,12 +14,12 @@ from astropy.wcs import WCS, FITSFixedWarning
 
 from ohsurvey._errors import InputError
 from ohsurvey._io.catalogue import Catalogue
-from ohsurvey._report.derived import MAIN_LINES, derived_columns
+from ohsurvey._report.derived import derived_columns
 from ohsurvey._report.output import writing
 from ohsurvey._report.style import save
 from ohsurvey._report.summary import Summary
 from ohsurvey._report.survey_plots import plot_longitude_velocity
-from ohsurvey._sightline import Array
+from ohsurvey._sightline import MAIN_LINES, Array
 
 LARGEST_SPARSE_SIDE = 2048  # pixels; a few sources on a larger grid would be invisible, and huge
 SPARSE = 0.01
