@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._settings.fit import FitSettings
+from ohsurvey._validation.experiments.base import Trial
+from ohsurvey._validation.experiments.sampling import crowd
 from support.sightlines import GRID, cloud, medians, observe, on_off_cloud
 
 DEFAULT = FitSettings()
@@ -118,3 +120,19 @@ def test_a_narrow_and_a_broad_cloud_at_one_velocity_keep_their_labels():
     assert narrow.draws["fwhm"].max() < 1 < 3 < broad.draws["fwhm"].min()
     assert fit.segments[0].chi2 < 1.1 * fit.segments[0].n_channels
     assert min(narrow.delta_chi2, broad.delta_chi2) > 500
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_line_shared_by_two_wide_channels_may_be_far_narrower_than_its_best_fit(seed):
+    line, grid = cloud(0.9, 0.3, 0.05), 1.5 * np.arange(-40, 41)
+    sightline = observe([line], seed, grid, kinds=("tau",), rms=1e-5, give_rms=True)
+    (component,) = fit_sightline(sightline, DEFAULT).components
+    assert np.mean(component.draws["fwhm"] < 0.4) > 0.03
+
+
+@pytest.mark.parametrize(("model", "index"), [("optical_depth", 7), ("on_off", 14)])
+def test_the_search_finds_faint_clouds_that_a_strong_neighbour_bends_to_cover(model, index):
+    trial = Trial("crowded", {"model": model}, index, FitSettings(seed=7))
+    sightline, clouds = crowd(trial)
+    segments = trial.fit(sightline).segments
+    assert 7 <= sum(len(segment.components) for segment in segments) <= len(clouds)

@@ -17,6 +17,7 @@ POSTERIOR_ESS = 400.0  # gives medians to 0.06σ
 FULL_POSTERIOR_ESS = 2000.0  # without `early_stop`
 POOR_ESS = 40.0
 N_PARENTS = 1000
+N_OFFERED = 4
 FULL_ERROR = 0.07  # of every accepted rung, without `early_stop`; twice this for the next
 ROUGH_ERROR = 0.45  # of a rung far from any decision
 FINEST_ERROR = 0.05
@@ -185,4 +186,8 @@ class Ladder:
             enough = result.own_error <= error and result.ess >= ess
             if enough or not self.samplers[count].improve(error, ess):
                 return step > 0
+            if self.result(count).method == "bridge":
+                # Chains may find a mode that the search missed.
+                for theta in self.result(count).resample(N_OFFERED, self.rng):
+                    self.search.offer(theta)
         return True

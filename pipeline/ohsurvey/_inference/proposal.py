@@ -137,7 +137,7 @@ class Proposal:
             del group[MAX_BELLS:]
 
     def drop_idle_bumps(self) -> None:
-        """Forget births that the posterior hardly visits: each costs a likelihood for every draw."""
+        """Forget births that the posterior hardly visits, since each costs likelihoods."""
         self.bumps = [bump for bump in self.bumps if bump.mass > IDLE_MASS]
 
     def _add(self, mode: Mode, mass: float, widen: float = 1.0) -> None:

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ohsurvey._inference.problem import MAX_CLIMB, NULL, Mode, Peak, Problem
-from ohsurvey._model.arrays import AMPLITUDES, CENTRE, LN_FWHM
+from ohsurvey._inference.starts import nudges, removals, shoulders, splits
+from ohsurvey._model.arrays import CENTRE
 from ohsurvey._sightline import Array
 
 MAX_MODES = 5
@@ -15,7 +16,7 @@ RIVAL_DEPTH = 6.0  # modes this near the best also seed the next rung
 CONTENDING = 8.0  # a rung whose best mode is this near the best of all may be accepted
 BEAM = 2
 OBVIOUS = 200.0  # a fall in χ²
-VISIBLE, STRONG = 25.0, 100.0  # (S/N)²
+STRONG = 100.0  # (S/N)²
 PEAKS_TRIED = 4
 SCOUT_STEPS = 7
 MAX_CLIMBS = 6
@@ -75,14 +76,16 @@ class Search:
 
     def _shake(self) -> bool:
         """Seek other ways to share out the best rungs' blends; say whether any rung gained."""
-        top, gained = max(map(self.merit, self._modes)), False
-        for count in [count for count in self._modes if self.merit(count) > top - CONTENDING]:
-            best = self._modes[count][0]
-            if count > 1 and best.theta.tobytes() not in self._shaken:
-                self._shaken.add(best.theta.tobytes())
-                self._add(count, nudges(self.problem, best.theta))
-                gained |= self.merit(count) > best.merit + 0.5
-        return gained
+        before = {count: self.merit(count) for count in self._modes}
+        for count, merit in before.items():
+            if count and merit > max(before.values()) - CONTENDING:
+                best = self._modes[count][0].theta
+                if best.tobytes() not in self._shaken:
+                    self._shaken.add(best.tobytes())
+                    self._add(count, nudges(self.problem, best))
+                    if count + 1 in before:
+                        self._add(count + 1, shoulders(self.problem, best))
+        return any(self.merit(count) > merit + 0.5 for count, merit in before.items())
 
     def _grow(self, count: int) -> None:
         """Add a component to the best modes of a rung, in every likely way."""
@@ -175,51 +178,3 @@ def _cancels(problem: Problem, theta: Array) -> bool:
     centres, widths = problem.shapes(theta)
     within = np.abs(centres - centres[:, None]) < widths / 2
     return bool((within & (signs * signs[:, None] < 0)).any())
-
-
-def splits(problem: Problem, theta: Array) -> Iterator[Array]:
-    """A model with each component as two side by side, and as a narrow one on a broad one."""
-    components = problem.split(theta)
-    for k in np.flatnonzero(problem.strengths(theta) >= VISIBLE):
-        for shifts, widths in (((-0.25, 0.25), (0.8, 0.8)), ((0, 0), (0.65, 1.5))):
-            pair = np.tile(components[k], (2, 1))
-            pair[:, CENTRE] += np.exp(pair[0, LN_FWHM]) * np.array(shifts)
-            pair[:, CENTRE] = pair[:, CENTRE].clip(problem.data.v_min, problem.data.v_max)
-            pair[:, LN_FWHM] += np.log(widths)
-            pair[:, AMPLITUDES:] /= 2
-            yield np.concatenate([components[:k], components[k + 1 :], pair]).ravel()
-
-
-def nudges(problem: Problem, theta: Array) -> Iterator[Array]:
-    """A model with each component that lies under a stronger one made narrower, broader or moved.
-
-    Such a component trades area with its neighbour along a ridge, which may have several tops.
-    """
-    (centres, widths), strengths = problem.shapes(theta), problem.strengths(theta)
-    touching = np.abs(centres - centres[:, None]) < 0.9 * (widths + widths[:, None])
-    overshadowed = (touching & (strengths > strengths[:, None])).any(axis=1)
-    for k in np.flatnonzero(overshadowed & (strengths >= VISIBLE)):
-        for shift, stretch in ((0, 0.6), (0, 1.6), (-0.4, 1.3), (0.4, 1.3)):
-            components = problem.split(theta).copy()
-            moved = centres[k] + shift * widths[k]
-            components[k, CENTRE] = np.clip(moved, problem.data.v_min, problem.data.v_max)
-            components[k, LN_FWHM] += np.log(stretch)
-            components[k, AMPLITUDES:] *= stretch
-            yield components.ravel()
-
-
-def removals(problem: Problem, theta: Array) -> list[Array]:
-    """A model without each of its components in turn. A close neighbour inherits its area."""
-    components, (centres, widths) = problem.split(theta), problem.shapes(theta)
-    starts = []
-    for k in range(len(components)):
-        apart = (
-            np.abs(centres - centres[k]) / (widths + widths[k])
-            + np.abs(np.log(widths / widths[k])) / 3
-        )
-        apart[k] = np.inf
-        rest = components.copy()
-        if apart.min() < 0.4:
-            rest[apart.argmin(), AMPLITUDES:] += components[k, AMPLITUDES:]
-        starts.append(np.delete(rest, k, axis=0).ravel())
-    return starts

@@ -11,7 +11,7 @@ import numpy as np
 
 from ohsurvey._inference.packing import Backdrop
 from ohsurvey._inference.problem import NULL, Mode, Problem
-from ohsurvey._inference.search import removals, splits
+from ohsurvey._inference.starts import removals, splits
 from ohsurvey._inference.traces import Trace
 from ohsurvey._sightline import Array
 

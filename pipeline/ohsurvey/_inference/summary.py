@@ -7,6 +7,7 @@ import numpy as np
 from ohsurvey._inference.evidence import Sampled
 from ohsurvey._inference.kernels.mixture import relabel
 from ohsurvey._inference.problem import Mode, Problem
+from ohsurvey._inference.unresolved import spread
 from ohsurvey._model.arrays import CENTRE
 from ohsurvey._model.components import natural_to_sampled
 from ohsurvey._results import Estimate
@@ -43,7 +44,7 @@ def summarise(
 ) -> Summary:
     """Summarise a posterior so that its medians are themselves a good fit."""
     n = max(int(np.clip(2 * sampled.ess, *N_SUMMARY)), n_draws)
-    thetas = _sort_labels(problem, sampled.resample(n, rng), mode)
+    thetas = spread(problem, _sort_labels(problem, sampled.resample(n, rng), mode), rng)
     natural = problem.natural(thetas)
     core = _coherent_part(problem, thetas, natural, mode)
     ambiguous = len(core) < len(thetas)
@@ -86,8 +87,8 @@ def _sort_labels(problem: Problem, thetas: Array, mode: Mode) -> Array:
         return thetas
     relabel(thetas, mode.theta, mode.covariance.diagonal() ** -0.5, problem.size, problem.labels)
     lo, middle, hi = _percentiles(thetas[None, :400])[:, 0]
-    spread = np.maximum(hi - lo, 0.1 * np.sqrt(mode.covariance.diagonal()))
-    relabel(thetas, middle, 2 / spread, problem.size, problem.labels)
+    scale = np.maximum(hi - lo, 0.1 * np.sqrt(mode.covariance.diagonal()))
+    relabel(thetas, middle, 2 / scale, problem.size, problem.labels)
     components = problem.split(thetas)
     order = np.argsort(_percentiles(components[None, :, :, CENTRE])[1, 0])
     return components[:, order].reshape(thetas.shape)

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from ohsurvey._flags import Flag
 from ohsurvey._inference.preparation import Prepared
 from ohsurvey._inference.problem import Mode, Problem
-from ohsurvey._inference.search import removals
+from ohsurvey._inference.starts import removals
 from ohsurvey._inference.summary import Summary
 from ohsurvey._inference.traces import Trace
 from ohsurvey._model.lines import SUM_RULE
