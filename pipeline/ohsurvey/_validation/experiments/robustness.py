@@ -211,7 +211,7 @@ FAULTS = Experiment(
     "Instrumental faults",
     cases(channel_width=CHANNEL_WIDTHS, faults=list(CONDITIONS)),
     quick=15,
-    full=150,
+    full=250,
     run=_fault_trial,
     headlines=_fault_headlines,
     details=_fault_details,

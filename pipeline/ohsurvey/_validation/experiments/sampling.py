@@ -49,6 +49,13 @@ SCENES = {
     "single": [(0.0, 1.5, 10.0)],
     "blend": [(-0.7, 1.2, 10.0), (0.7, 1.8, 6.0)],
     "three": [(-3.0, 1.0, 20.0), (-1.5, 2.0, 5.0), (4.0, 3.0, 3.0)],
+    "five": [
+        (-4.0, 2.0, 8.0),
+        (-2.0, 1.2, 90.0),
+        (-1.0, 2.5, 30.0),
+        (2.0, 3.0, 15.0),
+        (3.0, 1.0, 6.0),
+    ],
 }
 GROUPS = {"Up to the accepted rung": 0, "Surplus rungs": 1}
 
@@ -250,7 +257,7 @@ CROWDED = Experiment(
     "Crowded sightlines",
     cases(),
     quick=1,
-    full=20,
+    full=60,
     run=_crowd_trial,
     headlines=_crowd_headlines,
     details=_crowd_details,

@@ -132,7 +132,7 @@ SURVEY = Experiment(
     "Estimates of completeness and purity",
     [{"model": "optical_depth", "threshold": name} for name in THRESHOLDS],
     quick=100,
-    full=700,
+    full=1500,
     run=_trial,
     headlines=_headlines,
     details=_details,
