@@ -18,7 +18,7 @@ N_CHAINS = 12
 FIRST_SWEEPS = 40
 MAX_SWEEPS = 160  # in one stretch
 MAX_HISTORY = 280  # sweeps in all, unless the evidence needs more
-CHAIN_WORTH = 0.25  # of the effective draws asked for: a chain's cost more, and are evenly weighted
+CHAIN_WORTH = 0.25  # the share of the effective draws asked for that chains must give
 STEPS_PER_SWEEP = 5
 JUMPS_PER_SWEEP = 3
 
