@@ -98,7 +98,7 @@ class _Artist:
         """Add features, up to a price, and baseline terms too if ``bend``."""
         current = self.refit(terms, theta, [np.zeros(len(t.value)) for t in self.traces])
         while len(current.mode.theta) < MAX_FEATURES * current.problem.size:
-            if len(current.mode.theta) // current.problem.size * self.threshold > allowance:
+            if self._lowest_price(current) > allowance:
                 break
             mode = self._next_feature(current)
             if not bend:  # neighbouring lines, first fitted as one, are what mimics curvature
@@ -155,6 +155,12 @@ class _Artist:
         """A feature costs more the better a polynomial could match it, to favour the polynomial."""
         widths = problem.shapes(mode.theta)[1] / (problem.data.v_max - problem.data.v_min)
         return self.threshold * float(np.sum(1 + (widths > BROADEST / 2) + (widths > BROADEST)))
+
+    def _lowest_price(self, current: Sketch) -> float:
+        """What the features will cost at least: parting a broad one may save a little."""
+        count = len(current.mode.theta) // current.problem.size
+        price = self._feature_price(current.problem, current.mode)
+        return max(count * self.threshold, price - self.threshold)
 
     def _merit(self, problem: Problem) -> Callable[[Mode], float]:
         return lambda mode: 2 * mode.gain - self._feature_price(problem, mode)
