@@ -100,14 +100,10 @@ def test_a_folder_of_other_files_and_a_page_without_markers_are_refused(tmp_path
 
 def test_estimates_of_completeness_and_false_components_agree_with_the_truth():
     survey = EXPERIMENTS["survey"]
-    table = run_job(Job(survey, "survey", FitSettings(), 60), Serial())
+    table = run_job(Job(survey, "survey", FitSettings(), survey.quick), Serial())
     assert not summary.errors(table)
     assert 0.3 < np.nanmean(table["true_recovered"]) < 0.8
-    missed = {line.label: line.result for line in survey.headlines(table) if not line.met}
-    known = missed.pop("Completeness at Bayes factor 1: estimate against truth", None)
-    assert missed == {}
-    if known:
-        pytest.xfail(f"at Bayes factor 1, this sample's completeness is over 2σ off: {known}")
+    assert {line.label: line.result for line in survey.headlines(table) if not line.met} == {}
 
 
 def test_negated_spectra_count_hidden_noise_peaks_but_not_real_lines_or_masers():
