@@ -16,6 +16,9 @@ from ohsurvey._sightline import LINES, Array
 
 SCALE_RATIO = 3.2  # between neighbouring terms of a scaled prior: close enough to leave no gaps
 MAX_SCALES = 16
+# The share of ordinary clouds at each scale beyond the largest. Without them, one very strong cloud
+# is more probable as a stack of weaker ones.
+GIANTS = (0.012, 0.003)
 # An ordinary cloud of unit scale: peaks near the thermal ratios 1:5:9:1, varied by these
 # independent patterns (overall depth, main-line ratio, conjugate satellites, each satellite).
 THERMAL = np.array([1, 5, 9, 1]) / 9
@@ -148,11 +151,14 @@ def _scaled(limits: tuple[float, float], anomalous: float, negative: float) -> G
         (anomalous, np.zeros(4), ANOMALOUS_SPREAD**2 * np.eye(4)),
     ]
     terms = [
-        (weight / count, scale * mean, scale**2 * covariance)
+        (weight * (1 - sum(GIANTS)) / count, scale * mean, scale**2 * covariance)
         for scale in np.geomspace(*limits, count)
         for weight, mean, covariance in shapes
         if weight > 0
     ]
+    for step, share in enumerate(GIANTS, 1):
+        scale = limits[1] * SCALE_RATIO**step
+        terms.append((share, scale * THERMAL, scale**2 * PATTERNS.T @ PATTERNS))
     return Gaussians(*(np.array(part) for part in zip(*terms, strict=True)))
 
 

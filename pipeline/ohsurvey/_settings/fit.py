@@ -31,7 +31,7 @@ class Priors(Section):
     tau: Literal["scaled"] | Mixture = "scaled"
     """Peak τ: `"scaled"` gives a cloud's lines one scale, or a mixture makes them independent."""
     tau_range: tuple[PositiveFloat, PositiveFloat] = (0.002, 2.0)
-    """Smallest and largest scale of a `"scaled"` peak τ."""
+    """Smallest and largest scale of a `"scaled"` peak τ. A few clouds may be ten times larger."""
     tb_range: tuple[PositiveFloat, PositiveFloat] = (0.02, 20.0)
     """Smallest and largest scale of a peak brightness, in K."""
     anomalous: float = Field(default=0.1, gt=0, lt=1)
