@@ -18,6 +18,7 @@ class Flag(IntFlag):
     MAX_COMPONENTS = 512
     AMBIGUOUS = 1024
     BASELINE = 2048
+    DEEP_TAU = 4096
 
 
 MEANINGS = {
@@ -35,8 +36,11 @@ MEANINGS = {
     Flag.MAX_COMPONENTS: "The segment has as many components as `ladder.max_components` allows.",
     Flag.AMBIGUOUS: "The plain medians did not fit the data, as when several decompositions do. "
     "The central values describe the most probable, and the intervals cover them all.",
-    Flag.BASELINE: "The baseline can mimic three quarters of the component; or, of a segment, it "
-    "bends by over ten times the rms, and may hold a line half as broad as the band.",
+    Flag.BASELINE: "The baseline can mimic three quarters of the component, or shows that the "
+    "continuum, and so τ, is off by over 5%. Of a segment: it bends by over ten times the rms, and "
+    "may hold a line half as broad as the band.",
+    Flag.DEEP_TAU: "A `tau_LINE` column without an rms exceeds 0.7 here. Its noise grows as "
+    "exp(τ), which can split a line. Give `transmission_LINE`, or an rms for each channel.",
 }
 
 

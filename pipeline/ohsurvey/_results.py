@@ -22,6 +22,9 @@ class Estimate:
     hi: float
 
 
+UNMEASURED = Estimate(np.nan, np.nan, np.nan)
+
+
 @dataclass(frozen=True)
 class Component:
     """One cloud.
@@ -30,9 +33,10 @@ class Component:
     ----------
     estimates
         By catalogue column: ``velocity`` and ``fwhm``; ``tau_LINE`` or ``tb_LINE`` for each line
-        observed; for on-off also ``log_n1``, ``log_n_oh``, ``inv_tex_LINE`` and ``tex_LINE``.
+        observed; for on-off also ``log_n1``, ``log_n_oh``, ``inv_tex_LINE`` and ``tex_LINE``. What
+        cannot be measured, because spectra are blank or masked at the component, is left out.
     draws
-        Equally weighted posterior draws of the same columns, except ``tex_LINE``. Draw i of every
+        Equally weighted posterior draws of all those columns, except ``tex_LINE``. Draw i of every
         component in a segment is one joint draw.
     snr
         Signal-to-noise ratio of the component, over all channels and spectra, less what a

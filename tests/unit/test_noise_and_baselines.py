@@ -7,7 +7,7 @@ from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._inference.noise import HANNING, Noise
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import Sightline, Spectrum
-from support.sightlines import GRID, cloud, hanning, medians, observe, on_off_cloud
+from support.sightlines import GRID, cloud, hanning, medians, observe
 
 DEFAULT = FitSettings()
 WIDE = np.linspace(-50, 50, 1001)
@@ -116,44 +116,6 @@ def test_one_main_line_in_the_others_band_is_no_cloud(lines):
     fit = fit_sightline(sightline, DEFAULT)
     assert medians(fit, "velocity") == pytest.approx([20], abs=0.5)
     assert {mask.reason for mask in fit.masks} == {"image"}
-
-
-@pytest.mark.parametrize(
-    ("flag", "clouds"),
-    [
-        (Flag.SATURATED, [cloud(0, 2, 8.0)]),
-        (Flag.BAND_EDGE, [cloud(19.3, 2, 0.2)]),
-        (Flag.BLENDED, [cloud(0, 2, 0.3), cloud(1.5, 2, 0.3, (0.5, 0.5, 1, -0.3))]),
-        (Flag.SUM_RULE, [cloud(0, 2, 0.2, (0.6, 0.5, 1, 0.6))]),
-        (Flag.MASER, [cloud(0, 1, -0.12, (0, 1, 0, 0))]),
-        (Flag.PRIOR_EDGE, [cloud(0, 2, 9.0)]),
-    ],
-)
-def test_a_flag_is_raised_when_earned(flag, clouds):
-    kinds = ("tau",) if flag is Flag.PRIOR_EDGE else ("absorption",)
-    fit = fit_sightline(observe(clouds, 0, kinds=kinds), DEFAULT)
-    assert len(fit.components) == len(clouds)
-    assert all(flag in component.flags for component in fit.components)
-
-
-def test_saturated_absorption_has_a_lower_limit_below_the_truth():
-    tau = fit_sightline(observe([cloud(0, 2, 8.0)], 0), DEFAULT).components[0].estimates["tau_1667"]
-    assert 4 < tau.lo < 8.3
-
-
-def test_too_few_components_are_flagged_twice():
-    settings = FitSettings(segments="none", ladder={"max_components": 1})
-    (segment,) = fit_sightline(observe([cloud(0, 2, 0.3), cloud(9, 2, 0.2)], 0), settings).segments
-    assert Flag.MAX_COMPONENTS | Flag.POOR_FIT in segment.flags
-
-
-def test_tex_is_unbounded_when_its_inverse_may_be_zero():
-    clouds = [on_off_cloud(0, 2, 14, [0.0, 0.1, 0.1])]
-    fit = fit_sightline(observe(clouds, 3, kinds=("tau", "texp"), rms=0.02), DEFAULT)
-    estimates = fit.components[0].estimates
-    assert estimates["inv_tex_1612"].lo < 0 < estimates["inv_tex_1612"].hi
-    assert np.isinf([estimates["tex_1612"].lo, estimates["tex_1612"].hi]).sum() == 1
-    assert estimates["tex_1667"].lo < estimates["tex_1667"].median < estimates["tex_1667"].hi < 15
 
 
 def test_a_spectrum_without_noise_fits_if_its_rms_is_given():

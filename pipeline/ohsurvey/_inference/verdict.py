@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ohsurvey._flags import Flag
+from ohsurvey._inference.coverage import measured
 from ohsurvey._inference.preparation import Prepared
 from ohsurvey._inference.problem import Mode, Problem
 from ohsurvey._inference.starts import removals
@@ -20,6 +21,8 @@ POOR_FIT_SIGMA = -ndtri(1e-3)
 PRIOR_TAIL = 1e-3  # on each side
 RESOLVED_CHANNELS = 1.5
 STEEP_BASELINE = 10.0  # times the rms, from its lowest to its highest
+OFF_LEVEL = 0.05  # of the continuum
+DEEP_TAU = 0.7  # where the noise of τ = −ln(transmission) has doubled
 
 
 @dataclass(frozen=True)
@@ -69,11 +72,13 @@ def judge(
     best = max(mode.gain, (problem.climb(summary.theta, 10) or mode).gain)
     step = min(trace.step for trace in traces)
     components = []
-    for k, (own, rest) in enumerate(
+    for k, (everything, rest) in enumerate(
         zip(summary.estimates, removals(problem, summary.theta), strict=True)
     ):
         centre, fwhm = centres[k], widths[k]
         alone = problem.whole_spectra(problem.split(summary.theta)[k])
+        own = measured(everything, traces, alone)
+        depths = _depths(problem, traces, summary.theta, centre, own)
         parts = zip(traces, alone, prepared.rough.backdrops, strict=True)
         power, distinct = np.sum([t.power(m, len(b.baseline)) for t, m, b in parts], axis=0)
         without = problem.climb(rest, 15)
@@ -84,11 +89,15 @@ def judge(
             Flag.BLENDED: np.sum(np.abs(centres - centre) < (widths + fwhm) / 2) > 1,
             Flag.BAND_EDGE: min(centre - problem.data.v_min, problem.data.v_max - centre) < fwhm,
             Flag.MASER: _is_maser_like(own) or _touches_maser(masks, centre - fwhm, centre + fwhm),
-            Flag.SATURATED: _is_saturated(problem, traces, summary.theta, own),
+            Flag.SATURATED: any(_is_saturated(*depth, own) for depth in depths),
             Flag.PRIOR_EDGE: np.abs(quantiles - 0.5).max() > 0.5 - PRIOR_TAIL,
             Flag.SUM_RULE: problem.prior.model == "optical_depth" and _breaks_sum_rule(summary, k),
             Flag.AMBIGUOUS: summary.ambiguous,
-            Flag.BASELINE: distinct < power / 4,
+            Flag.BASELINE: distinct < power / 4 or _is_off_level(prepared, centre),
+            Flag.DEEP_TAU: any(
+                trace.spectrum.kind == "tau" and trace.spectrum.rms is None and depth > DEEP_TAU
+                for trace, _, depth in depths
+            ),
         }
         components.append(
             Component(
@@ -146,23 +155,39 @@ def _is_maser_like(own: dict[str, Estimate]) -> bool:
     return len(tb) > 1 and tb[0].median > 4 * max(abs(x.median) + _sigma(x) for x in tb[1:])
 
 
-def _is_saturated(
-    problem: Problem, traces: Sequence[Trace], theta: Array, own: dict[str, Estimate]
-) -> bool:
-    """Whether what gets through at the centre is under three times the noise, in any line."""
-    deep = [
-        trace.spectrum.kind == "absorption" and own[f"tau_{trace.spectrum.line}"].hi > 1
-        for trace in traces
-    ]
-    if not any(deep):
+def _depths(
+    problem: Problem, traces: Sequence[Trace], theta: Array, centre: float, own: dict[str, Estimate]
+) -> list[tuple[Trace, int, float]]:
+    """Each spectrum that measures a component's τ, its channel there, and the whole model in it."""
+    found = []
+    for trace, model, span in zip(traces, problem.spectra(theta), problem.spans, strict=True):
+        spectrum = trace.spectrum
+        if spectrum.kind in ("tau", "absorption") and f"tau_{spectrum.line}" in own and len(model):
+            at = int(np.abs(spectrum.velocity[span] - centre).argmin())
+            found.append((trace, span.start + at, float(model[at])))
+    return found
+
+
+def _is_saturated(trace: Trace, channel: int, depth: float, own: dict[str, Estimate]) -> bool:
+    """Whether what gets through at the centre is under three times the noise."""
+    tau = own[f"tau_{trace.spectrum.line}"]
+    if tau.hi <= 1:
         return False
-    for trace, model, span, applies in zip(
-        traces, problem.spectra(theta), problem.spans, deep, strict=True
-    ):
-        if applies and len(model):
-            at = np.abs(trace.spectrum.velocity[span] - own["velocity"].median).argmin()
-            own_peak = np.exp(-own[f"tau_{trace.spectrum.line}"].median)
-            if min(1 - model[at], own_peak) < 3 * min(trace.noise.rms[span][at], 3 * trace.rms):
+    if trace.spectrum.kind == "absorption":
+        through, noise = 1 - depth, min(trace.noise.rms[channel], 3 * trace.rms)
+    else:
+        through, noise = np.exp(-max(depth, 0)), trace.rms
+    return bool(min(through, np.exp(-max(tau.median, 0))) < 3 * noise)
+
+
+def _is_off_level(prepared: Prepared, centre: float) -> bool:
+    """Whether an absorption spectrum was divided by too large or too small a continuum here."""
+    for trace, backdrop in zip(prepared.traces, prepared.rough.backdrops, strict=True):
+        terms = len(backdrop.baseline)
+        if trace.spectrum.kind == "absorption" and terms:
+            level = np.interp(centre, trace.spectrum.velocity, trace.baseline(backdrop.baseline))
+            error = trace.rms * np.sqrt(terms * trace.noise.length / trace.usable.sum())
+            if abs(level) > OFF_LEVEL + 3 * error:
                 return True
     return False
 

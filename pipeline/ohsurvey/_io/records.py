@@ -21,11 +21,19 @@ from ohsurvey._io.schema import (
     TABLES,
     table_dtype,
 )
-from ohsurvey._results import Component, Estimate, Mask, Rung, SegmentFit, SightlineFit, SpectrumFit
+from ohsurvey._results import (
+    UNMEASURED,
+    Component,
+    Estimate,
+    Mask,
+    Rung,
+    SegmentFit,
+    SightlineFit,
+    SpectrumFit,
+)
 from ohsurvey._sightline import LINES, POSITION, Array, Sightline, Spectrum
 
 _NAMES = tuple(quantity.name for quantity in QUANTITIES)
-_UNMEASURED = Estimate(nan, nan, nan)
 _DTYPES = {name: table_dtype(name) for name in (*TABLES, *LAYOUTS)}
 
 
@@ -124,7 +132,7 @@ class _Packer:
         values: list[float] = []
         present = size = 0
         for bit, name in enumerate(_NAMES):
-            estimate = component.estimates.get(name, _UNMEASURED)
+            estimate = component.estimates.get(name, UNMEASURED)
             values += (estimate.median, estimate.lo, estimate.hi)
             if name in component.draws:
                 present |= 1 << bit

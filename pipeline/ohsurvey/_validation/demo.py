@@ -13,7 +13,7 @@ from astropy.table import Table
 from ohsurvey._errors import InputError
 from ohsurvey._flags import flag_names
 from ohsurvey._io.catalogue import Catalogue
-from ohsurvey._results import Component
+from ohsurvey._results import UNMEASURED, Component
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._validation.experiments.base import Row
 from ohsurvey._validation.grades import centres, match
@@ -81,7 +81,7 @@ def prepare(folder: Path) -> tuple[Path, Table]:
 
 
 def _measurement(component: Component, name: str, digits: int) -> str:
-    estimate = component.estimates[name]
+    estimate = component.estimates.get(name, UNMEASURED)
     return f"{estimate.median:.{digits}f} ± {(estimate.hi - estimate.lo) / 2:.{digits}f}"
 
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ohsurvey._results import Component, Estimate
+from ohsurvey._report.curves import central_values
+from ohsurvey._results import UNMEASURED, Component, Estimate
 from ohsurvey._validation.simulation.clouds import TrueCloud
 
 WELL, POORLY = "well fit", "poorly fit"
@@ -21,11 +22,17 @@ def holds(estimate: Estimate, truth: float, widening: float = 1.0) -> bool:
     return bool(low <= truth <= high)
 
 
+def held(component: Component, cloud: TrueCloud, names: Sequence[str]) -> dict[str, bool]:
+    """For each parameter that was measured, whether its 68% interval holds the truth."""
+    estimates = component.estimates
+    return {name: holds(estimates[name], cloud[name]) for name in names if name in estimates}
+
+
 def recovered(component: Component, cloud: TrueCloud, names: Sequence[str]) -> list[bool]:
     """For each parameter, whether its tripled interval holds the truth."""
     verdicts = []
     for name in names:
-        estimate, truth = component.estimates[name], cloud[name]
+        estimate, truth = component.estimates.get(name, UNMEASURED), cloud[name]
         if name == "fwhm":  # the model's parameter is the logarithm
             estimate = Estimate(*np.log10([estimate.median, estimate.lo, estimate.hi]))
             truth = np.log10(truth)
@@ -71,4 +78,4 @@ def centres(components: Sequence[Component]) -> list[float]:
 
 def medians(component: Component) -> TrueCloud:
     """The cloud that a component's medians describe."""
-    return {name: estimate.median for name, estimate in component.estimates.items()}
+    return central_values(component)

@@ -24,7 +24,7 @@ from ohsurvey._validation.experiments.base import (
     measured,
     where,
 )
-from ohsurvey._validation.grades import holds
+from ohsurvey._validation.grades import held
 from ohsurvey._validation.simulation.clouds import TrueCloud, parameters
 from ohsurvey._validation.simulation.spectra import Instrument, peak
 from ohsurvey._validation.statistics import RANK_BINS, SIGNIFICANCE, Share, flatness, rank
@@ -176,8 +176,7 @@ def _coverage_trial(trial: Trial) -> list[Row]:
     components = trial.fit(sightline).components
     row: Row = {"found": len(components)}
     if len(components) == 1:
-        estimates = components[0].estimates
-        row |= {name: holds(estimates[name], cloud[name]) for name in parameters(trial.model)}
+        row |= held(components[0], cloud, parameters(trial.model))
     return [row]
 
 

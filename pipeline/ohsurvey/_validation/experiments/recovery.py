@@ -5,7 +5,7 @@ from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ohsurvey._results import ModelName
+from ohsurvey._results import UNMEASURED, ModelName
 from ohsurvey._sightline import LINES, Array
 from ohsurvey._validation.experiments import panels
 from ohsurvey._validation.experiments.base import (
@@ -46,7 +46,7 @@ def _trial(trial: Trial) -> list[Row]:
     for name in _compared(trial.model):
         row[f"true_{name}"] = cloud[name] if name in cloud else 1 / cloud[f"inv_{name}"]
         if len(components) == 1:
-            row[f"fitted_{name}"] = components[0].estimates[name].median
+            row[f"fitted_{name}"] = components[0].estimates.get(name, UNMEASURED).median
     return [row]
 
 

@@ -24,7 +24,7 @@ from ohsurvey._validation.experiments.base import (
 )
 from ohsurvey._validation.experiments.calibration import CHANNEL_WIDTHS
 from ohsurvey._validation.experiments.detection import STRONG_SNR
-from ohsurvey._validation.grades import centres, holds, match
+from ohsurvey._validation.grades import centres, held, match
 from ohsurvey._validation.simulation.clouds import TrueCloud, log_uniform, typical_cloud
 from ohsurvey._validation.simulation.faults import smooth_signal
 from ohsurvey._validation.simulation.spectra import Instrument, rms_by_kind
@@ -119,7 +119,7 @@ def _fault_trial(trial: Trial) -> list[Row]:
     row: Row = {"found": len(trial.fit(empty).components)}
     row |= {"true_fwhm": cloud["fwhm"], "recovered": bool(pairs)}
     if pairs:
-        row |= {name: holds(components[pairs[0]].estimates[name], cloud[name]) for name in CHECKED}
+        row |= held(components[pairs[0]], cloud, CHECKED)
     return [row]
 
 

@@ -1,0 +1,40 @@
+"""Which of a component's values the data measure, where spectra are blank or end before it."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ohsurvey._inference.traces import Trace
+from ohsurvey._results import Estimate
+from ohsurvey._sightline import Array
+
+REACH = 0.7  # of the FWHM as observed, where a profile has fallen to a quarter
+SEEN_IN_WINGS = 9.0  # (S/N)²
+SHAPE = ("velocity", "fwhm")
+
+
+def measured(
+    estimates: Mapping[str, Estimate], traces: Sequence[Trace], models: Sequence[Array]
+) -> dict[str, Estimate]:
+    """A component's estimates, less those that only the priors give.
+
+    ``models`` is the component alone in each trace.
+    """
+    centre, fwhm = (estimates[name].median for name in SHAPE)
+    seen = [t.spectrum for t, m in zip(traces, models, strict=True) if _sees(t, m, centre, fwhm)]
+    if len(seen) == len(traces):
+        return dict(estimates)
+    peaks = {spectrum.line for spectrum in seen if spectrum.kind != "texp"}
+    if peaks and any(spectrum.kind == "texp" for spectrum in seen):
+        blind = tuple({str(t.spectrum.line) for t in traces} - {str(s.line) for s in seen})
+        return {name: x for name, x in estimates.items() if not name.endswith(blind)}
+    # Column density and Tex need both absorption and emission.
+    kept = {*SHAPE, *(f"{kind}_{line}" for kind in ("tau", "tb") for line in peaks)}
+    return {name: x for name, x in estimates.items() if name in kept}
+
+
+def _sees(trace: Trace, model: Array, centre: float, fwhm: float) -> bool:
+    nearest = np.abs(trace.spectrum.velocity[trace.usable] - centre).min()
+    return bool(
+        nearest < REACH * np.hypot(fwhm, trace.step) or trace.power(model, 0)[0] > SEEN_IN_WINGS
+    )
