@@ -202,3 +202,41 @@ def test_old_and_rotated_sky_axes_agree_with_astropy(tmp_path, cards):
     expected = WCS(header_of(*sky, **cards)).pixel_to_world(3, 2).icrs
     assert (last.ra, last.dec) == pytest.approx((expected.ra.deg, expected.dec.deg), abs=1e-8)
     assert expected.separation(position(sky, 3, 2)).arcsec > 1e-3
+
+
+def legacy_velocities(tmp_path, axis, settings=None, **cards):
+    cube = in_kelvin(tmp_path / "c.fits", axis, **{"SPECSYS": None} | cards)
+    field = field_of({"cube": cube} | (settings or {}))
+    return first_spectrum(field).velocity, " ".join(field.notes)
+
+
+OBSERVED = frequency_axis(RADIO - 27)
+IN_SOURCE_FRAME = frequency_axis(RADIO - 210) | {"CRVAL": REST[1667], "CRPIX": 21.0}
+
+
+@pytest.mark.parametrize(
+    ("axis", "cards"),
+    [
+        (OBSERVED, {"VELREF": 257, "ALTRVAL": 210e3, "ALTRPIX": 21.0}),
+        (OBSERVED, {"VELREF": 1, "ALTRVAL": 210e3 / (1 - 210 / C), "ALTRPIX": 21.0}),
+        (IN_SOURCE_FRAME, {"VELREF": 257, "ALTRVAL": 210e3, "ALTRPIX": 21.0}),
+        (IN_SOURCE_FRAME | {"CTYPE": "FREQUENCY"}, {"VELO-LSR": 210e3}),
+    ],
+)
+def test_old_frequency_axes_follow_the_velocity_stated_beside_them(tmp_path, axis, cards):
+    velocity, notes = legacy_velocities(tmp_path, axis, **cards)
+    assert velocity == pytest.approx(RADIO, abs=0.06)
+    assert velocity[20] == pytest.approx(210, abs=1e-6)
+    assert "moves its velocities" in notes
+
+
+def test_a_stated_velocity_yields_to_a_named_frame_and_is_refused_if_absurd(tmp_path):
+    cards = {"VELREF": 257, "ALTRVAL": 210e3, "ALTRPIX": 21.0}
+    velocity, notes = legacy_velocities(tmp_path, OBSERVED, SPECSYS="LSRK", **cards)
+    assert velocity == pytest.approx(RADIO - 27) and "ALTRVAL does not agree" in notes
+    velocity, notes = legacy_velocities(tmp_path, OBSERVED, {"frame": "lsrk"}, **cards)
+    assert velocity == pytest.approx(RADIO - 27) and not notes
+    assert not legacy_velocities(tmp_path, frequency_axis(RADIO), **cards)[1]
+    for axis, wrong in ((frequency_axis(RADIO - 150), cards), (IN_SOURCE_FRAME, {"VLSR": 210.0})):
+        with pytest.raises(InputError, match="lsrk_correction"):
+            legacy_velocities(tmp_path, axis, **wrong)

@@ -12,6 +12,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from ohsurvey._errors import InputError
+from ohsurvey._io.anchor import VELREF_RADIO, anchored
 from ohsurvey._io.fitsfile import Keywords, numeric
 from ohsurvey._io.sky import direction
 from ohsurvey._model.lines import SPEED_OF_LIGHT, rest_frequency
@@ -32,7 +33,6 @@ _FRAMES = {
     **dict.fromkeys(("GEOCENTR", "GEO", "EAR"), "geocentric"),
 }
 _VELREF_FRAMES = {1: "lsrk", 2: "barycentric", 3: "topocentric", 4: "lsrd", 5: "geocentric"}
-_VELREF_RADIO = 256
 _CONVENTIONS = {"radio": "VRAD", "optical": "VOPT", "relativistic": "VELO"}
 _SI_UNITS = {"FREQ": "Hz", "WAVE": "m", "AWAV": "m", "ENER": "J", "WAVN": "/m"}
 _SI_UNITS |= {"VRAD": "m/s", "VOPT": "m/s", "VELO": "m/s", "ZOPT": "", "BETA": ""}
@@ -95,6 +95,10 @@ def spectral_axis(
     frequency = _frequencies(
         keywords, axis, letter, kind or "VRAD", algorithm, zero, settings, path
     )
+    corrected = settings.lsrk_correction is not None
+    if kind == "FREQ" and stated and not (letter or settings.frame or corrected):
+        frequency, remarks = anchored(frequency, keywords, axis, stated, path, where)
+        notes += remarks
     velocity = SPEED_OF_LIGHT * (1 - frequency / rest)
     if kind is None:
         notes.append(_assume_radio(keywords[f"CTYPE{suffix}"], frequency / zero, path, where))
@@ -106,7 +110,6 @@ def spectral_axis(
             f"far from the {line} MHz line. Check the file, or to treat another transition as "
             f"this line set `rest_frequency` in {where}, in MHz{hint}."
         )
-    corrected = settings.lsrk_correction is not None
     return SpectralAxis(
         velocity=velocity,
         rest_frequency=rest,
@@ -147,7 +150,7 @@ def _frame(keywords: Keywords, axis: int) -> str | None:
     ending = re.split("[-_ ]", keywords[f"CTYPE{axis}"].upper())[-1]
     velref = numeric(keywords, "VELREF", 0.0)
     gildas = "lsrk" if "VELO-LSR" in keywords or "VLSR" in keywords else None
-    return _FRAMES.get(ending) or _VELREF_FRAMES.get(int(velref) % _VELREF_RADIO) or gildas
+    return _FRAMES.get(ending) or _VELREF_FRAMES.get(int(velref) % VELREF_RADIO) or gildas
 
 
 def _kind(keywords: Keywords, suffix: str, settings: LineInput) -> tuple[str | None, str]:
@@ -166,7 +169,7 @@ def _kind(keywords: Keywords, suffix: str, settings: LineInput) -> tuple[str | N
     if kind in ("VRAD", "VOPT") or algorithm:
         return kind, algorithm
     velref, definition = numeric(keywords, "VELREF", 0.0), str(keywords.get("VELDEF", "")).upper()
-    if velref >= _VELREF_RADIO or definition.startswith("RADI"):
+    if velref >= VELREF_RADIO or definition.startswith("RADI"):
         return "VRAD", ""
     if definition.startswith("OPTI") or (velref > 0 and ctype != "VELO"):
         return "VOPT", ""
