@@ -291,3 +291,26 @@ def test_the_description_states_what_was_understood(tmp_path, sources, subtracte
     for fact in ("-40.00 to 39.50 km/s", "LSRK", "Jy/beam", "16″ × 16″", "smoothed", "37 × 29"):
         assert fact in text
     assert (described.sightlines, described.exact, len(described.sample)) == (1, True, 1)
+
+
+@pytest.mark.parametrize("offsets", [[(6, 0)], [(-5, 4)], [(7, 0), (0, -6)]])
+@pytest.mark.parametrize("flux", [1, 10])
+def test_a_weighted_average_takes_no_absorption_from_a_neighbour(tmp_path, sources, offsets, flux):
+    others = sum(point_source(SKY, SHAPE, position(SKY, X + dx, Y + dy)) for dx, dy in offsets)
+    cube = write_cube(tmp_path / "c.fits", SOURCE + whole(flux * others, rms=0.01))
+    alone, average = (
+        first_spectrum(field_of(cube, catalogue=sources, aperture=aperture)).value
+        for aperture in ("pixel", "weighted")
+    )
+    assert average @ ABSORPTION / (ABSORPTION @ ABSORPTION) < 0.03
+    assert average.std() < 0.8 * alone.std()
+
+
+@pytest.mark.parametrize(("unit", "value"), [("Hz", 888e6), ("MHz", 888.0)])
+def test_a_continuum_image_from_another_band_gets_a_warning(
+    tmp_path, sources, subtracted, unit, value
+):
+    axis = frequency_axis() | {"CRVAL": value, "CUNIT": unit}
+    line = {"cube": subtracted, "continuum": write_cube(tmp_path / "i.fits", SOURCE[None], axis)}
+    (note,) = field_of(line, catalogue=sources).notes
+    assert "made at 888 MHz" in note

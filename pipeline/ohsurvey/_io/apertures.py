@@ -15,6 +15,7 @@ from ohsurvey._io.continuum import (
     quantile,
 )
 from ohsurvey._io.cube import Cube
+from ohsurvey._io.neighbours import away_from_neighbours
 from ohsurvey._io.pixels import Indices, Spectra
 from ohsurvey._io.sky import nearest
 from ohsurvey._settings.inputs import Sightlines
@@ -22,6 +23,7 @@ from ohsurvey._sightline import SIGMA_PER_MAD, Array
 
 MAX_RADIUS = 100  # pixels
 RING_BEAMS = (1.5, 2.5)
+MARGIN = 1.4  # times the radius: as far as neighbouring sources are looked for
 _RING_PIXELS = (6, 400)  # fewest usable, most read
 _FAINTEST_PIXEL = 0.25  # of the brightest: below it, noise in the weights would bias τ
 
@@ -68,26 +70,29 @@ class Aperture:
         """The pixels to read for a source at a fractional pixel."""
         x0, y0 = nearest(np.array([x, y]))
         if not self.reach:
-            return Footprint(np.array([x0]), np.array([y0]), 1, (x, y))
+            return Footprint(np.array([x0]), np.array([y0]), 1, 0, (x, y))
         steps = cube.sky.steps(x, y)
-        half = int(min(self.reach / np.linalg.svd(steps)[1].min(), 4 * MAX_RADIUS)) + 1
+        reach = max(self.reach, MARGIN * self.radius)
+        half = int(min(reach / np.linalg.svd(steps)[1].min(), 4 * MAX_RADIUS)) + 1
         v, u = (w.ravel() for w in np.mgrid[y0 - half : y0 + half + 1, x0 - half : x0 + half + 1])
         distance = np.linalg.norm(steps @ np.array([u - x, v - y]), axis=0)
         distance[~cube.sky.contains(u, v)] = np.inf
         on = (distance <= self.radius) | ((u == x0) & (v == y0))
         inner, outer = self.ring or (np.nan, np.nan)
         ring = np.flatnonzero((distance >= inner) & (distance <= outer) & ~on)
-        chosen = np.r_[np.flatnonzero(on), ring[:: len(ring) // _RING_PIXELS[1] + 1]]
-        return Footprint(u[chosen], v[chosen], int(on.sum()), (x, y))
+        margin = np.flatnonzero((distance <= MARGIN * self.radius) & ~on)
+        chosen = np.r_[np.flatnonzero(on), margin, ring[:: len(ring) // _RING_PIXELS[1] + 1]]
+        return Footprint(u[chosen], v[chosen], int(on.sum()), len(margin), (x, y))
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """A source's pixels: the first ``n_on`` are on the source, and the rest in its ring."""
+    """A source's pixels: ``n_on`` on the source, ``n_margin`` around those, then its ring."""
 
     x: Indices
     y: Indices
     n_on: int
+    n_margin: int
     centre: tuple[float, float]
 
 
@@ -111,13 +116,19 @@ def measure_source(
     if not (np.fmax.reduce(spectra[on], axis=1) > np.fmin.reduce(spectra[on], axis=1)).any():
         return State.BLANK
     usable = np.isfinite(continuum) & (levels.count > levels.count[on].max() / 2)
+    near = np.arange(len(spectra)) < footprint.n_on + footprint.n_margin
     lines = spectra - zero[:, None]
     off = None
     if "texp" in cells:
-        off = _ring(cube, footprint, spectra, continuum, usable & ~on, imaged is None)
+        off = _ring(cube, footprint, spectra, continuum, usable & ~near, imaged is None)
         if off is None:
             return State.NO_RING
         lines, continuum = lines - off.spectrum, continuum - off.continuum
+    if footprint.n_on > 1 and (usable & on).any():
+        error = np.median((levels.noise / np.sqrt(np.maximum(levels.count, 1)))[usable & on])
+        x, y = footprint.x[near], footprint.y[near]
+        known = np.where(usable, continuum, np.nan)[near]
+        usable[on] &= away_from_neighbours(x, y, footprint.n_on, footprint.centre, known, error)
     brightest = continuum[usable & on].max(initial=0.0)
     chosen = usable & on & (continuum >= _FAINTEST_PIXEL * brightest)
     if brightest <= 0:

@@ -15,6 +15,7 @@ from ohsurvey._sightline import Array
 
 _SAME_BEAM = 0.03  # of the width, in every direction
 _SAME_FREQUENCY = 0.04
+_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _PATCH = 256  # pixels
 _SPLINE_MARGIN = 12  # pixels
 _GAP = 2**16  # bytes
@@ -141,10 +142,10 @@ def open_continuum(
 
 def _frequency_note(image: Image, cube: Target) -> list[str]:
     axis = image.axes.spectral
-    in_hertz = str(image.keywords.get(f"CUNIT{axis}") or "hz").lower() == "hz"
-    if not (in_hertz and str(image.keywords.get(f"CTYPE{axis}")).upper().startswith("FREQ")):
+    hertz = _HERTZ.get(str(image.keywords.get(f"CUNIT{axis}") or "hz").lower())
+    if not (hertz and str(image.keywords.get(f"CTYPE{axis}")).upper().startswith("FREQ")):
         return []
-    frequency = numeric(image.keywords, f"CRVAL{axis}")
+    frequency = hertz * numeric(image.keywords, f"CRVAL{axis}")
     if not abs(frequency / cube.frequency - 1) > _SAME_FREQUENCY:
         return []
     return [
