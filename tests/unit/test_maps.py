@@ -140,3 +140,11 @@ def test_maps_replace_earlier_maps_but_not_another_programs(tmp_path, capsys):
     assert main(command) == 2
     assert "velocity.fits exists" in capsys.readouterr().err
     assert fits.getdata(tmp_path / "velocity.fits").shape == (2, 2)
+
+
+def test_maps_left_from_another_catalogue_are_named(tmp_path, capsys):
+    command = ["maps", str(field(tmp_path, sky_header()).path), "-o", str(tmp_path)]
+    assert main(command) == 0 and "earlier" not in capsys.readouterr().out
+    (tmp_path / "status.fits").rename(tmp_path / "peak_tb_1612.fits")
+    assert main(command) == 0
+    assert "earlier catalogue: peak_tb_1612.fits" in capsys.readouterr().out

@@ -125,13 +125,15 @@ def _chosen_sightline(catalogue: "Catalogue", arguments: argparse.Namespace) -> 
 
 
 def _maps(arguments: argparse.Namespace) -> int:
-    from ohsurvey._report.maps import write_maps
+    from ohsurvey._report.maps import older_maps, write_maps
 
     with _opened(arguments.results) as catalogue:
         written, binning = write_maps(catalogue, arguments.output, arguments.bin)
     if binning > 1:
         print(f"Each pixel joins {binning} x {binning} of the cube's; --bin 1 keeps them apart.")
     print(f"Wrote to {arguments.output}: {', '.join(path.name for path in written)}")
+    if older := older_maps(arguments.output, written):
+        print(f"Left from an earlier catalogue: {', '.join(path.name for path in older)}")
     return 0
 
 

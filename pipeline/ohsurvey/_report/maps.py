@@ -102,7 +102,8 @@ def write_maps(
 
     wanted = {folder / f"{layer.name}.fits": layer for layer in layers(catalogue, summary)}
     for path in wanted:
-        _refuse_to_replace_foreign(path)
+        if path.is_file() and not _is_ours(path):
+            raise InputError(f"{path} exists and is not a map of ours. Choose another folder.")
     for path, layer in wanted.items():
         image = np.full((ny, nx), np.nan, dtype=np.float32)
         image.flat[pixels] = layer.values[rows]
@@ -118,11 +119,16 @@ def write_maps(
     return [*wanted, picture], binning
 
 
-def _refuse_to_replace_foreign(path: Path) -> None:
+def older_maps(folder: Path, written: list[Path]) -> list[Path]:
+    """Our maps in a folder that were not just written, and so may be of another catalogue."""
+    return sorted(filter(_is_ours, set(folder.glob("*.fits")) - set(written)))
+
+
+def _is_ours(path: Path) -> bool:
     """A name such as velocity.fits may well be taken by a map from another program."""
     with suppress(OSError), path.open("rb") as stream:
-        if b"CREATOR = 'ohsurvey" not in stream.read(20_000):
-            raise InputError(f"{path} exists and is not a map of ours. Choose another folder.")
+        return b"CREATOR = 'ohsurvey" in stream.read(20_000)
+    return False
 
 
 def _binned_header(original: fits.Header, binning: int) -> fits.Header:
