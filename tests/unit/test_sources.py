@@ -96,3 +96,31 @@ def test_names_are_made_distinct_only_on_request(tmp_path):
 def test_a_bad_list_is_named_with_its_fault(tmp_path, text, message):
     with pytest.raises(InputError, match=f"list.txt.*{message}"):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    ("ra", "dec", "meta"),
+    [
+        ("RA1950", "DEC1950", {}),
+        ("x_B1950", "y_B1950", {}),
+        ("ra", "dec", {"EPOCH": 1950.0}),
+        ("ra", "dec", {"equinox": "B1950"}),
+    ],
+)
+def test_b1950_is_heeded_wherever_it_is_said(tmp_path, ra, dec, meta):
+    table = Table({"name": ["W43 a"], ra: [OLD.ra.deg], dec: [OLD.dec.deg]}, meta=meta)
+    table.write(tmp_path / "list.txt", format="ascii.ecsv")
+    assert_found(read(tmp_path, columns={"ra": ra, "dec": dec}))
+
+
+def test_a_column_that_says_j2000_overrules_the_tables_equinox(tmp_path):
+    columns = {"name": ["W43 a"], "RAJ2000": [AT.ra.deg], "DEJ2000": [AT.dec.deg]}
+    Table(columns, meta={"EQUINOX": 1950.0}).write(tmp_path / "list.txt", format="fits")
+    assert_found(read(tmp_path))
+
+
+def test_a_name_of_two_words_with_no_position_is_kept_or_else_mentioned(tmp_path):
+    sources = read(tmp_path, "name,ra,dec\nA,1,2\nSgr B2,,\nC,3,4\nSgr A,,\n")
+    assert sources.names == ("A", "Sgr B2", "C")
+    assert "'Sgr A'" in sources.notes[0]
+    assert read(tmp_path, "name,ra,dec\nA,1,2\nSgr A,nan,nan\n").names == ("A", "Sgr A")

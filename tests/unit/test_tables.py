@@ -163,3 +163,19 @@ def test_a_damaged_table_is_read_or_refused_and_never_crashes(tmp_path_factory, 
     except InputError:
         return
     assert (np.diff(sightline.spectra[0].velocity) > 0).all()
+
+
+@pytest.mark.parametrize(("column", "level"), [("tau_1667", 0.0), ("transmission_1667", 1.0)])
+def test_padding_is_masked_where_it_would_spoil_the_noise(column, level):
+    velocity = np.arange(200.0)
+    noisy = level + np.random.default_rng(0).normal(0, 0.01, 200)
+    noisy[:40] = noisy[-10:] = level
+
+    def blanks(values, **others):
+        table = {"velocity": velocity, column: values, **others}
+        return np.isnan(sightline_from_table(table, "a").spectra[0].value)
+
+    assert np.array_equal(blanks(noisy), noisy == level)
+    assert not blanks(noisy, **{f"{column}_rms": 0.01}).any()
+    assert not blanks(level + np.round(0.2 * np.exp(-(((velocity - 99) / 20) ** 2)), 6)).any()
+    assert not blanks(level + np.round((noisy - level) / 30, 3)).any()

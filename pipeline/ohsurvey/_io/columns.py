@@ -40,6 +40,7 @@ class Columns:
     meta: Mapping[str, Any] = field(default_factory=dict)
     decimal: str = "."
     guessed_encoding: str | None = None
+    remarks: Sequence[str] = ()  # left out, though they have a cell for every column
 
     def place(self, row: int) -> str:
         """Where a row is, as the user would look for it."""

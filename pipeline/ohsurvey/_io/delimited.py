@@ -42,30 +42,46 @@ def read_delimited(text: str, source: str, known: Callable[[str], bool]) -> Colu
     units = [""] * width
     rows: list[list[str]] = []
     numbers: list[int] = []
-    footer: tuple[int, str] | None = None
+    prose: list[tuple[int, list[str]]] = []  # since the last row
+    remarks: list[str] = []
     for line, cells in _rows(lines, header, source):
         if not rows and _is_units(cells):
             units = [c.strip("[]() ") for c in cells] if len(cells) == width else units
         elif cells == titles or _is_comment(cells, header):
             continue
         elif _is_prose(cells, header):
-            footer = footer or (line, " ".join(cells).strip())
+            prose.append((line, cells))
         else:
-            if footer and rows:
-                raise InputError(
-                    f"{source}, line {footer[0]}: {footer[1][:40]!r} is not a row of the table. "
-                    "Remove it, or start it with #."
-                )
-            footer = None
-            _check_width(cells, header, kept, f"{source}, line {line}")
-            rows.append([cells[i] if i < len(cells) else "" for i in kept])
-            numbers.append(line)
+            if not rows:
+                remarks, prose = _might_be_rows(prose, width), []
+            _refuse_prose(prose, width, source)
+            for place, row in (*prose, (line, cells)):
+                _check_width(row, header, kept, f"{source}, line {place}")
+                rows.append([row[i] if i < len(row) else "" for i in kept])
+                numbers.append(place)
+            prose = []
     if not rows:
         raise InputError(f"{source}: the table has a header and no rows.")
     cells_of = dict(zip(kept, map(list, zip(*rows, strict=True)), strict=True))
     columns = [Column(t, units[i], cells_of.get(i, [])) for i, t in enumerate(titles) if t]
     decimal = decimal_mark(list(cells_of.values()))
-    return Columns(source, by_plain_name(columns), numbers, decimal=decimal)
+    remarks += _might_be_rows(prose, width)
+    return Columns(source, by_plain_name(columns), numbers, decimal=decimal, remarks=remarks)
+
+
+def _might_be_rows(prose: Sequence[tuple[int, list[str]]], width: int) -> list[str]:
+    """The first cell of each line that could be a row whose other cells are empty."""
+    return [cells[0] for _, cells in prose if len(cells) == width and not any(cells[1:])]
+
+
+def _refuse_prose(prose: Sequence[tuple[int, list[str]]], width: int, source: str) -> None:
+    """Between rows, only what could be a row may stand."""
+    for line, cells in prose:
+        if not _might_be_rows([(line, cells)], width):
+            raise InputError(
+                f"{source}, line {line}: {' '.join(cells).strip()[:40]!r} is not a row of the "
+                "table. Remove it, or start it with #."
+            )
 
 
 def _split_titles(line: str, separator: str) -> list[str]:

@@ -41,9 +41,11 @@ _POSITIONS = (
     ("gal_l", "gal_b", "galactic"),
     ("galactic_longitude", "galactic_latitude", "galactic"),
     ("l", "b", "galactic"),
-    ("rab1950", "deb1950", "fk4"),
-    ("ra1950", "de1950", "fk4"),
-    ("ra_b1950", "dec_b1950", "fk4"),
+    *(
+        (f"ra{end}", f"{dec}{end}", "fk4")
+        for end in ("b1950", "1950", "_b1950", "_1950")
+        for dec in ("dec", "de")
+    ),
 )
 _SEXAGESIMAL = re.compile(
     r"([-+]?) ?(\d{1,3}) ?([hd°o: ]) ?(\d{1,2}(?:\.\d*)?)"
@@ -126,12 +128,16 @@ def _positions(
 
 
 def _stated_frame(columns: Columns, name: str) -> str | None:
-    meta = columns.meta
-    stated = (
-        *(meta.get("systems", {}).get(name), columns.by_name[name].unit),
-        *(meta.get("RADESYS"), meta.get("EQUINOX")),
-    )
-    return "fk4" if re.search("fk4|1950", str(stated).lower()) else None
+    """What the column says of its frame, or else what the table does."""
+    meta = {str(key).lower(): value for key, value in columns.meta.items()}
+    own = (meta.get("systems", {}).get(name), columns.by_name[name].unit, name)
+    tables = (meta.get(key) for key in ("radesys", "radecsys", "equinox", "epoch"))
+    for stated in (str(text).lower() for text in (*own, *tables)):
+        if re.search(r"fk4|(?<![\d.])1950(?!\d)", stated):
+            return "fk4"
+        if re.search(r"icrs|fk5|(?<![\d.])2000(?!\d)", stated):
+            return "icrs"
+    return None
 
 
 def _degrees(columns: Columns, name: str, hours: bool) -> Array:
@@ -187,6 +193,12 @@ def _names(
         notes.append(
             f"{columns.source}: {names.count('')} sources have no name, and are called after their "
             "rows. `sightlines.columns` can name the column of names."
+        )
+    if columns.remarks:
+        notes.append(
+            f"{columns.source}: {len(columns.remarks)} first or last rows have no position, and "
+            f"are left out as remarks, such as {columns.remarks[0][:40]!r}. To list one as a "
+            "source, write nan for its position."
         )
     if columns.guessed_encoding and not all(name.isascii() for name in names):
         example = next(name for name in names if not name.isascii())

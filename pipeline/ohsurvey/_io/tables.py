@@ -13,6 +13,7 @@ from ohsurvey._errors import InputError
 from ohsurvey._io.columns import Columns, columns_of, only_once, plain_name
 from ohsurvey._io.delimited import REMARKS, NoHeaderError
 from ohsurvey._io.formats import read_columns
+from ohsurvey._io.padding import is_padding
 from ohsurvey._model.lines import SPEED_OF_LIGHT
 from ohsurvey._settings.inputs import SPECTRUM_COLUMN, TableSettings
 from ohsurvey._sightline import LINES, Array, Kind, Sightline, Spectrum
@@ -150,6 +151,8 @@ class _Reader:
                 "Give the noise, or remove the column to have it estimated."
             )
         rows = self._order(axis, velocity, value)
+        if rms is None:
+            value[rows[is_padding(value[rows])]] = np.nan
         if quantity in _DEPTHS and self.settings.check_levels:
             self._check_level(name, value)
         if quantity == "transmission":

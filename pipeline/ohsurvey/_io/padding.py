@@ -1,0 +1,27 @@
+"""Stretches of a spectrum that were filled with one number instead of being left blank."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ohsurvey._sightline import Array
+
+SHORTEST = 8  # channels
+_FEWEST_LEFT = 0.2  # of the channels
+_MOST_REPEATS = 0.2  # coarsely rounded noise repeats itself by chance
+_FEWEST_TURNS = 0.2  # white noise turns at two channels in three, smoothed noise at one
+
+
+def is_padding(values: Array) -> NDArray[np.bool_]:
+    """The channels in long runs of one value, if the others hold noise and so cannot make any."""
+    edges = np.flatnonzero(np.r_[True, values[1:] != values[:-1], True])
+    lengths = np.diff(edges)
+    flat = np.repeat(lengths >= SHORTEST, lengths)
+    if not flat.any():
+        return flat
+    steps = np.diff(values[~flat & np.isfinite(values)])
+    noisy = (
+        len(steps) > max(_FEWEST_LEFT * len(values), SHORTEST)
+        and np.mean(steps == 0) < _MOST_REPEATS
+        and np.mean(steps[1:] * steps[:-1] < 0) > _FEWEST_TURNS
+    )
+    return flat & noisy
