@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from ohsurvey._errors import InputError
 from ohsurvey._flags import Flag
 from ohsurvey._io import writer as writer_module
-from ohsurvey._io.catalogue import Catalogue, Metadata
+from ohsurvey._io.catalogue import Catalogue, Metadata, location
 from ohsurvey._io.parts import DamagedPartError, read_part, write_part
 from ohsurvey._io.records import pack, unpack
 from ohsurvey._io.rows import concatenate, select
@@ -248,3 +248,15 @@ def test_any_changed_byte_or_lost_tail_of_a_part_is_detected(mixed, tmp_path):
             except DamagedPartError:
                 continue
             assert quick["sightlines"].tobytes() == rows["sightlines"].tobytes()
+
+
+@pytest.mark.parametrize("name", ["draws", "channels", "components"])
+def test_a_catalogue_whose_bytes_were_damaged_gives_an_error_and_no_numbers(tmp_path, name):
+    path = write_catalogue(tmp_path / "c.h5", [make_record(0, "a", [cloud()])]).path
+    with h5py.File(path) as file:
+        chunk = file[location(name)].id.get_chunk_info(0)
+    with path.open("r+b") as stream:
+        stream.seek(chunk.byte_offset + chunk.size // 2)
+        stream.write(b"damage")
+    with pytest.raises(InputError, match="merge or fit again"):
+        list(Catalogue(path).records())

@@ -4,7 +4,7 @@ import io
 import json
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO, Self
@@ -71,6 +71,10 @@ class CatalogueWriter:
 
     def append(self, rows: Rows) -> None:
         """Add sightlines whose keys the catalogue does not yet hold."""
+        with self._sink.checked():
+            self._append(rows)
+
+    def _append(self, rows: Rows) -> None:
         index = np.zeros(len(rows["sightlines"]), _SPOOLED_INDEX)
         index["sightline"] = rows["sightlines"]["sightline"]
         for name in PER_SIGHTLINE:
@@ -86,7 +90,6 @@ class CatalogueWriter:
             self._flags_seen.update(rows[name]["flags"].tolist())
         self._spools["index"].append(index)
         self._append_grids(rows)
-        self._sink.check()
 
     def _append_grids(self, rows: Rows) -> None:
         for grid, velocity in each_grid(rows):
@@ -101,13 +104,12 @@ class CatalogueWriter:
         if failure[0] is not None:
             self._stack.__exit__(*failure)
             return
-        with self._stack:
+        with self._stack, self._sink.checked():
             self._write_tables()
             for array in self._bulk.values():
                 array.flush()
             self._file.attrs.update(self.metadata.as_attributes(), format_version=FORMAT_VERSION)
             self._file.close()
-            self._sink.check()
 
     def _write_tables(self) -> None:
         outputs = {name: _Growing(self._file, name, self._dtype(name)) for name in TABLES}
@@ -216,6 +218,7 @@ class _Growing:
             chunk = max(1, min(len(piece), (1 << 18) // self.dtype.itemsize))
             # Tables are largely NaN and padding. Noisy spectra do not repay compression.
             options = {"compression": "gzip", "compression_opts": 1} if self.dtype.names else {}
+            options["fletcher32"] = True
             self.file.create_dataset(
                 self.location, (0,), self.dtype, maxshape=(None,), chunks=(chunk,), **options
             )
@@ -250,3 +253,11 @@ class _Sink(io.FileIO):
     def check(self) -> None:
         if self.failure is not None:
             raise self.failure
+
+    @contextmanager
+    def checked(self) -> Iterator[None]:
+        """Report a failed write, rather than the bad checksum that HDF5 then reads back."""
+        try:
+            yield
+        finally:
+            self.check()
