@@ -314,3 +314,25 @@ def test_a_continuum_image_from_another_band_gets_a_warning(
     line = {"cube": subtracted, "continuum": write_cube(tmp_path / "i.fits", SOURCE[None], axis)}
     (note,) = field_of(line, catalogue=sources).notes
     assert "made at 888 MHz" in note
+
+
+def test_a_wide_aperture_leaves_out_a_brighter_source_within_it(tmp_path, sources):
+    other = point_source(SKY, SHAPE, position(SKY, X - 8, Y))
+    cube = write_cube(tmp_path / "c.fits", whole(rms=0.01) + 5 * other)
+    value = first_spectrum(field_of(cube, catalogue=sources, aperture="weighted", radius=44)).value
+    assert value @ ABSORPTION / (ABSORPTION @ ABSORPTION) == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize(("continuum", "peak"), [(500, -400), (0, 10), (0, 3000)])
+def test_a_neighbours_absorption_or_a_maser_in_the_ring_stays_out_of_texp(
+    tmp_path, sources, continuum, peak
+):
+    other = point_source(SKY, SHAPE, position(SKY, X - 8, Y))
+    line = continuum + peak * gaussian(VELOCITY + 10, 3.0)[:, None, None]
+    data = whole(500 * SOURCE, rms=0.05) + other * line
+    cube = write_cube(tmp_path / "c.fits", data, BUNIT="K")
+    ((_, sightline, _, _),) = extracted(field_of(cube, catalogue=sources, mode="on-off"))
+    (texp,) = (spectrum for spectrum in sightline.spectra if spectrum.kind == "texp")
+    there = np.abs(texp.velocity + 10) < 1.5
+    assert abs(texp.value[there].mean()) < 0.02
+    assert texp.rms[there].max() < 0.03

@@ -15,7 +15,7 @@ from ohsurvey._io.continuum import (
     quantile,
 )
 from ohsurvey._io.cube import Cube
-from ohsurvey._io.neighbours import away_from_neighbours
+from ohsurvey._io.neighbours import away_from_neighbours, without_outliers
 from ohsurvey._io.pixels import Indices, Spectra
 from ohsurvey._io.sky import nearest
 from ohsurvey._settings.inputs import Sightlines
@@ -163,12 +163,14 @@ def _ring(
     excess = continuum - np.median(continuum[usable])
     own = np.nanmax(excess[: footprint.n_on], initial=0.0)
     usable = usable & (
-        excess <= max(5 * SIGMA_PER_MAD * np.median(np.abs(excess[usable])), own / 50)
+        excess <= max(5 * SIGMA_PER_MAD * np.median(np.abs(excess[usable])), own / 5000)
     )
     ring = spectra[usable].astype(float)
     holes = np.isnan(ring)
     ring = np.where(holes, quantile(ring.T, 0.5), ring)
     ring[:, holes.mean(axis=0) > 0.5] = np.nan
+    calm = without_outliers(ring)
+    ring, usable = ring[calm], np.isin(np.arange(len(usable)), np.flatnonzero(usable)[calm])
     # A plane through the ring follows a gradient, even where the map's edge cuts the ring.
     offsets = (footprint.x - footprint.centre[0], footprint.y - footprint.centre[1])
     design = np.column_stack([np.ones(len(spectra)), *offsets])[usable]
