@@ -19,6 +19,7 @@ class Flag(IntFlag):
     AMBIGUOUS = 1024
     BASELINE = 2048
     DEEP_TAU = 4096
+    MAIN_RATIO = 8192
 
 
 MEANINGS = {
@@ -41,6 +42,8 @@ MEANINGS = {
     "may hold a line half as broad as the band.",
     Flag.DEEP_TAU: "A `tau_LINE` column without an rms exceeds 0.7 here. Its noise grows as "
     "exp(τ), which can split a line. Give `transmission_LINE`, or an rms for each channel.",
+    Flag.MAIN_RATIO: "The 1667/1665 MHz ratio is outside 0.5 to 4 by over 3σ, as for interference "
+    "or a maser in one line.",
 }
 
 

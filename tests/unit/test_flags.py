@@ -22,6 +22,8 @@ DEFAULT = FitSettings()
         (Flag.BLENDED, [cloud(0, 2, 0.3), cloud(1.5, 2, 0.3, (0.5, 0.5, 1, -0.3))]),
         (Flag.SUM_RULE, [cloud(0, 2, 0.2, (0.6, 0.5, 1, 0.6))]),
         (Flag.MASER, [cloud(0, 1, -0.12, (0, 1, 0, 0))]),
+        (Flag.MAIN_RATIO, [cloud(0, 0.5, 0.15, (0, 0, 1, 0))]),
+        (Flag.MAIN_RATIO, [cloud(0, 2, 0.1, (0, 1, 0, 0))]),
         (Flag.PRIOR_EDGE, [cloud(0, 2, 45.0)]),
     ],
 )
@@ -82,6 +84,7 @@ def test_a_line_that_is_blank_at_a_cloud_gives_it_no_peak(reach, measured):
         (["texp_1665"], ["tex_1665", "tau_1665", "log_n_oh"], []),
         (["texp_1665", "tau_1665"], ["tex_1667", "log_n_oh"], ["tex_1665", "tau_1665"]),
         (["texp_1665", "texp_1667"], ["tau_1665", "tau_1667"], ["tex_1667", "log_n1", "log_n_oh"]),
+        (["texp_1665", "tau_1667"], ["tau_1665"], ["tau_1667", "tex_1665", "log_n_oh"]),
         (["tau_1665", "tau_1667"], ["fwhm"], ["tau_1667", "tex_1667", "log_n_oh"]),
     ],
 )
@@ -106,3 +109,27 @@ def test_tex_is_unbounded_when_its_inverse_may_be_zero():
     assert estimates["inv_tex_1612"].lo < 0 < estimates["inv_tex_1612"].hi
     assert np.isinf([estimates["tex_1612"].lo, estimates["tex_1612"].hi]).sum() == 1
     assert estimates["tex_1667"].lo < estimates["tex_1667"].median < estimates["tex_1667"].hi < 15
+
+
+@pytest.mark.parametrize(
+    ("fwhm", "peaks", "flagged"),
+    [
+        (0.8, (20, 15), True),
+        (0.8, (2, 0.6), True),
+        (0.8, (1, 1.8), False),
+        (4, (-0.5, -0.9), False),
+    ],
+)
+def test_a_maser_in_both_main_lines_is_flagged_and_thermal_gas_is_not(fwhm, peaks, flagged):
+    line = {"velocity": 0, "fwhm": fwhm, "tb_1665": peaks[0], "tb_1667": peaks[1]}
+    sightline = observe([line], 0, lines=(1665, 1667), kinds=("tb",), rms=0.02)
+    (component,) = fit_sightline(sightline, DEFAULT).components
+    assert Flag.MASER in component.flags if flagged else not component.flags
+
+
+def test_emission_is_no_maser_for_the_other_line_being_blank():
+    line = {"velocity": 0, "fwhm": 2, "tb_1665": 0.45, "tb_1667": 0.8}
+    sightline = observe([line], 0, lines=(1665, 1667), kinds=("tb",), rms=0.02)
+    fit = fit_sightline(blanked(sightline, ["tb_1665"]), DEFAULT)
+    assert not fit.masks
+    assert fit.components[0].estimates["tb_1667"].median == pytest.approx(0.8, rel=0.05)

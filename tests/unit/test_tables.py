@@ -166,7 +166,7 @@ def test_a_damaged_table_is_read_or_refused_and_never_crashes(tmp_path_factory, 
 
 
 @pytest.mark.parametrize(("column", "level"), [("tau_1667", 0.0), ("transmission_1667", 1.0)])
-def test_padding_is_masked_where_it_would_spoil_the_noise(column, level):
+def test_padding_is_masked_but_a_spectrum_without_noise_is_not(column, level):
     velocity = np.arange(200.0)
     noisy = level + np.random.default_rng(0).normal(0, 0.01, 200)
     noisy[:40] = noisy[-10:] = level
@@ -176,6 +176,9 @@ def test_padding_is_masked_where_it_would_spoil_the_noise(column, level):
         return np.isnan(sightline_from_table(table, "a").spectra[0].value)
 
     assert np.array_equal(blanks(noisy), noisy == level)
-    assert not blanks(noisy, **{f"{column}_rms": 0.01}).any()
+    assert np.array_equal(blanks(noisy, **{f"{column}_rms": 0.01}), noisy == level)
+    assert blanks(np.where(velocity < 170, level, noisy)).sum() == 180
+    comb = np.r_[np.tile([0.1, 0.3, 0.1, 0.01], 5), np.zeros(180)]
+    assert not blanks(level + comb, **{f"{column}_rms": 0.01}).any()
     assert not blanks(level + np.round(0.2 * np.exp(-(((velocity - 99) / 20) ** 2)), 6)).any()
     assert not blanks(level + np.round((noisy - level) / 30, 3)).any()

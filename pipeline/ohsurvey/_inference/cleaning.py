@@ -124,11 +124,14 @@ def _reach(emission: np.ndarray, top: int, side: int, rms: float) -> int:
 
 def _is_maser(traces: Sequence[Trace], own: Trace, top: int, peak: float, excess: float) -> bool:
     in_kelvin = own.spectrum.kind in ("tb", "texp")
+    velocity = own.spectrum.velocity[top]
     others = [
-        np.interp(own.spectrum.velocity[top], t.spectrum.velocity, t.value, left=0, right=0)
+        np.interp(velocity, t.spectrum.velocity[t.usable], t.value[t.usable])
         - median(t.value[t.usable])
         for t in traces
-        if t is not own and (t.spectrum.kind in ("tb", "texp")) == in_kelvin
+        if t is not own
+        and (t.spectrum.kind in ("tb", "texp")) == in_kelvin
+        and t.distance_to_data(velocity) < 2 * t.step
     ]
     if in_kelvin:
         return bool(peak > 6 * np.abs(others).max()) if others else excess > OVERWHELMING

@@ -22,19 +22,15 @@ def measured(
     """
     centre, fwhm = (estimates[name].median for name in SHAPE)
     seen = [t.spectrum for t, m in zip(traces, models, strict=True) if _sees(t, m, centre, fwhm)]
-    if len(seen) == len(traces):
-        return dict(estimates)
     peaks = {spectrum.line for spectrum in seen if spectrum.kind != "texp"}
-    if peaks and any(spectrum.kind == "texp" for spectrum in seen):
+    if any(spectrum.kind == "texp" and spectrum.line in peaks for spectrum in seen):
         blind = tuple({str(t.spectrum.line) for t in traces} - {str(s.line) for s in seen})
         return {name: x for name, x in estimates.items() if not name.endswith(blind)}
-    # Column density and Tex need both absorption and emission.
+    # Column density and Tex need absorption and emission in one line.
     kept = {*SHAPE, *(f"{kind}_{line}" for kind in ("tau", "tb") for line in peaks)}
     return {name: x for name, x in estimates.items() if name in kept}
 
 
 def _sees(trace: Trace, model: Array, centre: float, fwhm: float) -> bool:
-    nearest = np.abs(trace.spectrum.velocity[trace.usable] - centre).min()
-    return bool(
-        nearest < REACH * np.hypot(fwhm, trace.step) or trace.power(model, 0)[0] > SEEN_IN_WINGS
-    )
+    in_core = trace.distance_to_data(centre) < REACH * np.hypot(fwhm, trace.step)
+    return bool(in_core or trace.power(model, 0)[0] > SEEN_IN_WINGS)

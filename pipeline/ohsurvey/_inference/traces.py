@@ -63,6 +63,10 @@ class Trace:
     def _null_amplitudes(self) -> Array:
         return self._inverse_root @ (self.basis @ self.whiten(self.value))
 
+    def distance_to_data(self, velocity: float) -> float:
+        """How far the nearest usable channel is, km/s."""
+        return float(np.abs(self.spectrum.velocity[self.usable] - velocity).min())
+
     def whiten(self, values: Array) -> Array:
         """Whiten along the last axis."""
         return whiten(values, *self.filter)

@@ -15,13 +15,15 @@ from ohsurvey._inference.summary import Summary
 from ohsurvey._inference.traces import Trace
 from ohsurvey._model.lines import SUM_RULE
 from ohsurvey._results import Component, Estimate, Mask
-from ohsurvey._sightline import LINES, Array
+from ohsurvey._sightline import LINES, MAIN_LINES, Array
 
 POOR_FIT_SIGMA = -ndtri(1e-3)
 PRIOR_TAIL = 1e-3  # on each side
 RESOLVED_CHANNELS = 1.5
 STEEP_BASELINE = 10.0  # times the rms, from its lowest to its highest
 OFF_LEVEL = 0.05  # of the continuum
+MAIN_RATIO = (0.5, 4.0)  # 1667 over 1665 MHz; ordinary gas gives 1 to 1.8
+MASER_KELVIN, MASER_FWHM = 10.0, 2.0  # thermal emission is fainter, or broader (km/s)
 DEEP_TAU = 0.7  # where the noise of τ = −ln(transmission) has doubled
 
 
@@ -94,6 +96,7 @@ def judge(
             Flag.SUM_RULE: problem.prior.model == "optical_depth" and _breaks_sum_rule(summary, k),
             Flag.AMBIGUOUS: summary.ambiguous,
             Flag.BASELINE: distinct < power / 4 or _is_off_level(prepared, centre),
+            Flag.MAIN_RATIO: _has_odd_main_lines(own),
             Flag.DEEP_TAU: any(
                 trace.spectrum.kind == "tau" and trace.spectrum.rms is None and depth > DEEP_TAU
                 for trace, _, depth in depths
@@ -141,7 +144,8 @@ def _sigma(estimate: Estimate) -> float:
 
 
 def _is_maser_like(own: dict[str, Estimate]) -> bool:
-    """An inverted main line, a satellite that outshines all absorption, or one lone line."""
+    """An inverted main line, a satellite that outshines all absorption, or emission that is
+    in one line alone, too bright and narrow, or far stronger at 1665 than at 1667 MHz."""
     tau = {line: own[f"tau_{line}"] for line in LINES if f"tau_{line}" in own}
     deepest = max([0.0, *(x.median + _sigma(x) for x in tau.values())])
     if any(
@@ -152,7 +156,27 @@ def _is_maser_like(own: dict[str, Estimate]) -> bool:
     tb = sorted(
         (own[f"tb_{line}"] for line in LINES if f"tb_{line}" in own), key=lambda x: -x.median
     )
-    return len(tb) > 1 and tb[0].median > 4 * max(abs(x.median) + _sigma(x) for x in tb[1:])
+    if tb and tb[0].lo > MASER_KELVIN and own["fwhm"].median < MASER_FWHM:
+        return True
+    if len(tb) < 2 or tb[0].median <= 0:
+        return False
+    if tb[0] is own.get("tb_1665") and _has_odd_main_lines(own):
+        return True
+    return tb[0].median > 4 * max(abs(x.median) + _sigma(x) for x in tb[1:])
+
+
+def _has_odd_main_lines(own: dict[str, Estimate]) -> bool:
+    """Whether the ratio of the main lines lies outside `MAIN_RATIO` by more than 3σ."""
+    kind = "tb" if "tb_1667" in own else "tau"
+    lower, upper = (own.get(f"{kind}_{line}") for line in MAIN_LINES)
+    if not (lower and upper):
+        return False
+    sign = np.sign(max(lower.median, upper.median, key=abs))
+    return any(
+        side * sign * (upper.median - ratio * lower.median)
+        > 3 * np.hypot(_sigma(upper), ratio * _sigma(lower))
+        for side, ratio in zip((-1, 1), MAIN_RATIO, strict=True)
+    )
 
 
 def _depths(

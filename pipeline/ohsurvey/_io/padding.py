@@ -7,6 +7,7 @@ from ohsurvey._sightline import Array
 
 SHORTEST = 8  # channels
 _FEWEST_LEFT = 0.2  # of the channels
+_LOPSIDED = 0.8
 _MOST_REPEATS = 0.2  # coarsely rounded noise repeats itself by chance
 _FEWEST_TURNS = 0.2  # white noise turns at two channels in three, smoothed noise at one
 
@@ -18,9 +19,14 @@ def is_padding(values: Array) -> NDArray[np.bool_]:
     flat = np.repeat(lengths >= SHORTEST, lengths)
     if not flat.any():
         return flat
-    steps = np.diff(values[~flat & np.isfinite(values)])
+    rest = values[~flat & np.isfinite(values)]
+    steps = np.diff(rest)
+    if len(steps) <= SHORTEST:
+        return np.zeros_like(flat)
+    # A few channels may be narrow lines with no noise, unless they lie on both sides of the run.
+    straddles = abs(np.mean(np.sign(rest - values[flat][0]))) < _LOPSIDED
     noisy = (
-        len(steps) > max(_FEWEST_LEFT * len(values), SHORTEST)
+        (straddles or len(rest) > _FEWEST_LEFT * len(values))
         and np.mean(steps == 0) < _MOST_REPEATS
         and np.mean(steps[1:] * steps[:-1] < 0) > _FEWEST_TURNS
     )

@@ -151,8 +151,7 @@ class _Reader:
                 "Give the noise, or remove the column to have it estimated."
             )
         rows = self._order(axis, velocity, value)
-        if rms is None:
-            value[rows[is_padding(value[rows])]] = np.nan
+        value[rows[is_padding(value[rows])]] = np.nan
         if quantity in _DEPTHS and self.settings.check_levels:
             self._check_level(name, value)
         if quantity == "transmission":

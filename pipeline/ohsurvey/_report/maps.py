@@ -59,7 +59,7 @@ def layers(catalogue: Catalogue, summary: Summary) -> Iterator[Layer]:
             seen = np.isfinite(rms) & ((kind == "tau") | (sightlines["model"] == b"brightness"))
             if not seen.any():
                 continue
-            largest = summary.strongest(components[name], np.abs(components[name]))
+            largest = summary.strongest(components[name], np.nan_to_num(np.abs(components[name])))
             peak = np.where(seen, np.where(summary.detected, largest, 0.0), np.nan)
             yield Layer(f"peak_{name}", f"Peak {name} of the largest component", unit, peak)
             sums = {f"int_{name}": f"{unit} km/s"}
@@ -111,7 +111,7 @@ def write_maps(
         hdu.header["BUNIT"] = Unit(layer.unit.strip()).to_string("fits")
         hdu.header["BTYPE"] = layer.name
         hdu.header["COMMENT"] = f"{layer.meaning}."
-        hdu.header["COMMENT"] = "NaN is not measured. status.fits tells why."
+        hdu.header["COMMENT"] = "NaN is not fitted (see status.fits), or is blank in this line."
         with writing(path) as temporary:
             hdu.writeto(temporary)
     picture = folder / "longitude_velocity.png"
