@@ -49,7 +49,7 @@ def away_from_neighbours(
 
 
 def without_outliers(ring: Array) -> NDArray[np.bool_]:
-    """The pixels (rows), about half or more, in which no compact line such as a maser stands out."""
+    """The pixels (rows), about half or more, in which no compact line, as of a maser, shows."""
     offset = ring - quantile(ring.T, 0.5)
     scatter = SIGMA_PER_MAD * quantile(np.abs(offset.T), 0.5)
     known = scatter > 0
