@@ -79,8 +79,9 @@ def test_a_real_four_line_blend_is_reproduced_by_a_few_positive_components(read)
     assert np.mean(np.concatenate([r - r.mean() for r in residuals]) ** 2) < 1.08 * 0.015**2
 
 
-def test_3c133_gives_its_two_clouds_and_nothing_in_its_noisy_ends(read):
-    fit = fit_sightline(read("spectra/3C133"), FitSettings())
+@pytest.mark.parametrize("seed", range(2))
+def test_3c133_gives_its_two_clouds_and_nothing_in_its_noisy_ends(read, seed):
+    fit = fit_sightline(read("spectra/3C133"), FitSettings(seed=seed))
     velocity, fwhm = medians(fit, "velocity"), medians(fit, "fwhm")
     assert np.all(np.abs(velocity - 7) < 4)
     assert np.any((np.abs(velocity - 7.67) < 0.1) & (np.abs(fwhm - 0.52) < 0.1))

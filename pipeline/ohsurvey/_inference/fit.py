@@ -97,7 +97,7 @@ def _fit(
         climb(ladder, sketched[inside].ravel())
         count = ladder.accepted
         mode = ladder.search.modes(count)[0]
-        sampled, n_draws = ladder.result(count), settings.ladder.draws
+        sampled, n_draws = ladder.posterior(), settings.ladder.draws
         summary = summarise(problem, sampled, mode, n_draws, rng) if count else None
         climbed.append(_Climbed(limits, ladder, summary))
     baselines, residuals = _final_baselines(prepared, climbed)

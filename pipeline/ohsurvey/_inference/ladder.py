@@ -1,6 +1,7 @@
 """The model ladder: more and more components, while the evidence asks for them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -58,6 +59,18 @@ class Ladder:
     def result(self, count: int) -> Sampled:
         """The present estimate for a rung."""
         return self.samplers[count].result if count else _NULL
+
+    def posterior(self) -> Sampled:
+        """The accepted rung's draws, less any that strayed into a mode that is ruled out."""
+        result = self.result(self.accepted)
+        if self.accepted < 2:
+            return result
+        weights = result.weights * self.search.allows(result.thetas)
+        share = float(weights.sum())
+        if share == 0 or np.array_equal(weights, result.weights):
+            return result
+        self.in_doubt |= share * result.ess < POOR_ESS
+        return replace(result, weights=weights / share, ess=share * result.ess)
 
     def run(self) -> None:
         """Add and refine rungs until the decision, and the accepted posterior, are firm."""

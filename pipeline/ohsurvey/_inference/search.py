@@ -44,6 +44,12 @@ class Search:
         """That of a rung's best mode, or −inf if the search saw no reason to go so far."""
         return self._modes[count][0].merit if self._modes.get(count) else -np.inf
 
+    def allows(self, thetas: Array) -> np.ndarray:
+        """Which models of one rung are not of the cancelling kind that its best mode rules out."""
+        if self._cancelling and not self.modes(thetas.shape[1] // self.problem.size)[0].handicap:
+            return ~_cancel(self.problem, thetas)
+        return np.ones(len(thetas), bool)
+
     def offer(self, theta: Array) -> None:
         """Climb from a model found some other way."""
         self._add(len(theta) // self.problem.size, [theta])
@@ -145,7 +151,8 @@ class Search:
 
     def _climb(self, start: Array, max_steps: int) -> Mode | None:
         mode = self.problem.climb(start, max_steps)
-        if mode and self._cancelling and _cancels(self.problem, mode.theta):
+        paired = self._cancelling and start.size > self.problem.size
+        if mode and paired and _cancel(self.problem, mode.theta[None])[0]:
             return replace(mode, handicap=self._cancelling)
         return mode
 
@@ -164,17 +171,15 @@ class Search:
         return bool(offset @ offset < 2)
 
 
-def _cancels(problem: Problem, theta: Array) -> bool:
-    """Whether one strong component lies within another of the opposite sign in the main lines.
+def _cancel(problem: Problem, thetas: Array) -> np.ndarray:
+    """The models in which a strong component lies within one of the other sign in the main lines.
 
     Such a pair can mimic any small departure from a Gaussian, and is rarely two clouds.
     """
-    if len(theta) < 2 * problem.size:
-        return False
-    signs = problem.prior.main_line_signs(problem.split(theta))
+    signs = problem.prior.main_line_signs(thetas.reshape(-1, problem.size))
     if signs.min() >= 0 or signs.max() <= 0:
-        return False
-    signs *= problem.strengths(theta) > STRONG
-    centres, widths = problem.shapes(theta)
-    within = np.abs(centres - centres[:, None]) < widths / 2
-    return bool((within & (signs * signs[:, None] < 0)).any())
+        return np.zeros(len(thetas), bool)
+    signs = (signs * (problem.strengths(thetas.ravel()) > STRONG)).reshape(len(thetas), -1, 1)
+    centres, widths = (x.reshape(signs.shape) for x in problem.shapes(thetas.ravel()))
+    within = np.abs(centres - centres.swapaxes(1, 2)) < widths / 2
+    return np.asarray((within & (signs * signs.swapaxes(1, 2) < 0)).any(axis=(1, 2)))
