@@ -14,7 +14,11 @@ from ohsurvey._survey.pools import Serial
 from ohsurvey._validation import summary
 from ohsurvey._validation.experiments import EXPERIMENTS
 from ohsurvey._validation.experiments.base import Trial
-from ohsurvey._validation.injection import flipped_components
+from ohsurvey._validation.purity import (
+    flipped_components,
+    simulate_noise,
+    two_faced_components,
+)
 from ohsurvey._validation.running import Job, as_table, attempt, run_job
 from ohsurvey._validation.simulation.clouds import typical_cloud
 from ohsurvey._validation.simulation.spectra import Instrument, rms_by_kind
@@ -117,6 +121,39 @@ def test_negated_spectra_count_hidden_noise_peaks_but_not_real_lines_or_masers()
     assert flipped_components(sightline, fit, settings) == 0
     unexplained = replace(fit, segments=())
     assert flipped_components(sightline, unexplained, settings) >= 1
+
+
+@pytest.mark.parametrize(
+    ("peaks", "either_way"), [({"tau_1720": 0.018}, 1), ({"tau_1665": 0.008, "tau_1667": 0.014}, 0)]
+)
+def test_a_bump_that_gives_a_component_either_way_up_is_counted(peaks, either_way):
+    rng, settings = np.random.default_rng(5), FitSettings(ladder={"bayes_factor": 1.0})
+    instrument = Instrument("optical_depth")
+    flat = {f"tau_{line}": 0.0 for line in instrument.lines}
+    bumps = instrument.noiseless([{"velocity": 3.0, "fwhm": 1.5} | flat | peaks])
+    noise = instrument.observe(rng, "a", bumps, rms_by_kind(bumps, 0.01, 1))
+    near = np.abs(instrument.velocity - 3.0) < 2.5
+    for spectrum, bump in zip(noise.spectra, bumps, strict=True):
+        spectrum.value[near] = bump.value[near]
+    fit = fit_sightline(noise, settings)
+    assert len(fit.components) == 1
+    assert flipped_components(noise, fit, settings) == 0
+    assert two_faced_components(noise, settings) == either_way
+
+
+@pytest.mark.parametrize("faults", [("baseline", "blanks"), ("hanning", "baseline", "masers")])
+def test_simulated_noise_is_like_the_sightline_without_its_lines(faults):
+    rng, settings = np.random.default_rng(4), FitSettings()
+    instrument = Instrument("on_off", n_channels=2001, faults=faults)
+    spectra = instrument.noiseless([typical_cloud(rng, "on_off", 5.0, 1.5, 0.3)])
+    sightline = instrument.observe(rng, "a", spectra, rms_by_kind(spectra, 0.01, 0.1), False)
+    fit = fit_sightline(sightline, settings)
+    twin = fit_sightline(simulate_noise(rng, sightline, fit), settings)
+    assert fit.components and not twin.components
+    for ours, theirs in zip(twin.spectra, fit.spectra, strict=True):
+        assert ours.rms == pytest.approx(theirs.rms, rel=0.15)
+        assert ours.correlation_length == pytest.approx(theirs.correlation_length, rel=0.25)
+        assert ours.baseline[0] == pytest.approx(theirs.baseline[0], abs=0.3 * theirs.rms)
 
 
 @pytest.mark.parametrize("model", ["optical-depth", "on-off", "brightness"])

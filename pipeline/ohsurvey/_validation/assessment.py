@@ -14,14 +14,8 @@ from ohsurvey._settings.load import validated
 from ohsurvey._survey.pool_base import Pool
 from ohsurvey._survey.progress import Progress
 from ohsurvey._validation.experiments.base import Row
-from ohsurvey._validation.injection import (
-    Population,
-    flipped_components,
-    has_room,
-    inject,
-    is_doubtful,
-    is_inverted,
-)
+from ohsurvey._validation.injection import Population, has_room, inject
+from ohsurvey._validation.purity import count_false, is_doubtful, is_inverted
 from ohsurvey._validation.running import LARGEST_BATCH, as_table, attempt
 from ohsurvey._validation.simulation.clouds import peak_kind, reference_line
 
@@ -140,10 +134,10 @@ def _perform(task: _Task) -> list[Row]:
         return []
     identity = {"sightline": task.record.key, "name": sightline.name}
     if task.injections is None:
-        doubtful = sum(map(is_doubtful, fit.components))
-        strong = sum(map(is_inverted, fit.components)) - doubtful
-        (row,) = attempt(lambda: [{"flipped": flipped_components(sightline, fit, settings)}], {})
-        return [identity | {"faint_inverted": doubtful, "strong_inverted": strong} | row]
+        rng = np.random.default_rng([task.seed, task.record.key, 1])
+        strong = sum(is_inverted(c) and not is_doubtful(c) for c in fit.components)
+        (row,) = attempt(lambda: [dict(count_false(rng, sightline, fit, settings))], {})
+        return [identity | {"strong_inverted": strong} | row]
 
     def one(number: int) -> Row:
         rng = np.random.default_rng([task.seed, number])

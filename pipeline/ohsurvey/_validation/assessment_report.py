@@ -12,6 +12,7 @@ from ohsurvey._sightline import Array
 from ohsurvey._validation.assessment import Assessment
 from ohsurvey._validation.experiments import panels
 from ohsurvey._validation.experiments.base import column, measured
+from ohsurvey._validation.purity import FALSE_KINDS
 from ohsurvey._validation.running import as_table, save
 from ohsurvey._validation.simulation.files import writing_to
 from ohsurvey._validation.statistics import Share, poisson_interval
@@ -46,7 +47,7 @@ def completeness(assessment: Assessment) -> dict[Bin, dict[Bin, Share]]:
 
 def false_components(assessment: Assessment) -> tuple[float, float, float]:
     """The number of false components expected in the whole catalogue, and its 68% interval."""
-    counts = column(assessment.flips, "flipped") + column(assessment.flips, "faint_inverted")
+    counts = np.sum([column(assessment.flips, name) for name in FALSE_KINDS], axis=0)
     counts = counts[np.isfinite(counts)]
     scale = assessment.n_sightlines / len(counts) if len(counts) else np.nan
     low, high = poisson_interval(int(counts.sum()))
@@ -78,9 +79,8 @@ def describe(assessment: Assessment) -> str:
         if total
         else ""
     )
-    flipped, faint, strong = (
-        int(measured(flips, name).sum())
-        for name in ("flipped", "faint_inverted", "strong_inverted")
+    flipped, two_faced, faint, strong = (
+        int(measured(flips, name).sum()) for name in (*FALSE_KINDS, "strong_inverted")
     )
     blocks = [
         "## Completeness",
@@ -92,9 +92,10 @@ def describe(assessment: Assessment) -> str:
         f"components (68% interval: {low:.1f} to {high:.1f}) among the {total:,} in "
         f"{assessment.n_sightlines:,} sightlines{purity}.",
         f"In {len(flips):,} sightlines, negating the noise gave {flipped} new components, "
-        f"and {faint} faint components of the catalogue are inverted. Both count as false, so real "
-        f"faint inverted lines make this an upper limit. Another {strong} are inverted and strong: "
-        "these are masers or artefacts, which this test cannot tell apart.",
+        f"simulated noise gave {two_faced} that negating cannot see, and {faint} faint components "
+        "of the catalogue are inverted. All count as false, so real faint inverted lines raise "
+        f"the estimate. Another {strong} are inverted and strong: these are masers or artefacts, "
+        "which this test cannot tell apart.",
         errors(flips),
     ]
     return "\n\n".join(filter(None, blocks)) + "\n"

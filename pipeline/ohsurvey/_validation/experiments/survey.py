@@ -10,13 +10,8 @@ from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._validation.experiments import panels
 from ohsurvey._validation.experiments.base import Experiment, Headline, Row, Trial, column, where
 from ohsurvey._validation.grades import centres, match
-from ohsurvey._validation.injection import (
-    Population,
-    flipped_components,
-    has_room,
-    inject,
-    is_doubtful,
-)
+from ohsurvey._validation.injection import Population, has_room, inject
+from ohsurvey._validation.purity import count_false
 from ohsurvey._validation.simulation.clouds import log_uniform, typical_cloud
 from ohsurvey._validation.simulation.spectra import Instrument, rms_by_kind
 from ohsurvey._validation.statistics import Share
@@ -50,14 +45,13 @@ def _trial(trial: Trial) -> list[Row]:
     sightline = instrument.observe(rng, trial.name, spectra, rms_by_kind(spectra, rms, rms), False)
     fit = fit_sightline(sightline, settings)
     pairs = match(centres(fit.components), clouds, instrument.channel_width)
-    estimate = flipped_components(sightline, fit, settings) + sum(map(is_doubtful, fit.components))
-    row: Row = {"true_false": len(fit.components) - len(pairs), "estimated_false": estimate}
+    row: Row = {"true_false": len(fit.components) - len(pairs)}
     if kind < CLOUD_SHARE:
         row |= {"true_peak": peak, "true_recovered": bool(pairs)}
     if rng.random() < CLOUD_SHARE and has_room(sightline, fit):
         injected = inject(rng, sightline, fit, settings, POPULATION)
         row |= {f"estimated_{name}": injected[name] for name in ("peak", "recovered")}
-    return [row]
+    return [row | {"estimated_false": sum(count_false(rng, sightline, fit, settings).values())}]
 
 
 def _completeness(rows: Table, source: str, low: float = 0.0, high: float = np.inf) -> Share:
