@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.polynomial import Legendre
+from numpy.polynomial.legendre import legvander
 from numpy.random import Generator
 
 from ohsurvey._inference.fit import fit_sightline
@@ -95,6 +95,10 @@ def _noise_like(rng: Generator, spectrum: Spectrum, adopted: SpectrumFit) -> Spe
     white = rng.standard_normal(len(velocity) + 2)
     value = np.convolve(white, kernel / np.linalg.norm(kernel), "valid")
     value *= adopted.rms if spectrum.rms is None else spectrum.rms
+    usable = np.isfinite(spectrum.value) & np.isfinite(value)
     if len(adopted.baseline):
-        value += Legendre(adopted.baseline, domain=velocity[[0, -1]])(velocity)
-    return replace(spectrum, value=np.where(np.isfinite(spectrum.value), value, np.nan))
+        # The fitted baseline already holds one draw of the noise in its terms.
+        x = np.interp(velocity, velocity[[0, -1]], [-1, 1])
+        terms = legvander(x, len(adopted.baseline) - 1)
+        value += terms @ (adopted.baseline - np.linalg.lstsq(terms[usable], value[usable])[0])
+    return replace(spectrum, value=np.where(usable, value, np.nan))
