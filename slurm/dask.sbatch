@@ -26,21 +26,32 @@ export DASK_LOGGING__DISTRIBUTED=warning
 
 run_or_requeue ohsurvey compile
 
+# dask often logs harmless tracebacks as it closes, which would bury the run's own messages.
+dask_output=$PWD/dask-$SLURM_JOB_ID.out
+echo "Messages from dask itself go to $dask_output."
+
 rm -f "$scheduler_file"
 dask scheduler --interface "$interface" --port 0 --no-dashboard --dashboard-address 127.0.0.1:0 \
-    --scheduler-file "$scheduler_file" &
+    --scheduler-file "$scheduler_file" &>>"$dask_output" &
 scheduler=$!
 until [[ -s $scheduler_file ]]; do
-    kill -0 "$scheduler"
+    kill -0 "$scheduler" 2>/dev/null || { echo "The dask scheduler did not start."; exit 1; }
     sleep 1
 done
-srun --kill-on-bad-exit=0 dask worker --scheduler-file "$scheduler_file" --interface "$interface" \
-    --nworkers 1 --nthreads 1 --memory-limit "${SLURM_MEM_PER_CPU:-2048}MiB" --no-dashboard \
-    --dashboard-address 127.0.0.1:0 --death-timeout 60 &
+{
+    srun --kill-on-bad-exit=0 dask worker --scheduler-file "$scheduler_file" \
+        --interface "$interface" --nworkers 1 --nthreads 1 --no-dashboard \
+        --memory-limit "${SLURM_MEM_PER_CPU:-2048}MiB" --dashboard-address 127.0.0.1:0 \
+        --death-timeout 60 || true
+    # No worker is left. Without this, the run would wait for one until the time limit.
+    kill "$scheduler"
+} &>>"$dask_output" &
 
 shut_down() {
+    [[ -s $scheduler_file ]] || return 0
     timeout 60 python -c 'import sys, distributed
-distributed.Client(scheduler_file=sys.argv[1]).shutdown()' "$scheduler_file" && wait || true
+distributed.Client(scheduler_file=sys.argv[1], timeout=5).shutdown()' "$scheduler_file" \
+        &>>"$dask_output" && wait || true
     rm -f "$scheduler_file"
 }
 trap shut_down EXIT

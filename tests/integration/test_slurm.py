@@ -36,13 +36,13 @@ def logs(folder):
     return "".join(path.read_text() for path in sorted(folder.glob("*.log")))
 
 
-def wait_to_end(slurm, job, folder):
+def wait_to_end(slurm, job, folder, state="COMPLETED"):
     def ended():
         time.sleep(0.3)
         return slurm.job(job)["JobState"] in ENDED
 
     wait_for(ended)
-    assert slurm.job(job)["JobState"] == "COMPLETED", logs(folder)
+    assert slurm.job(job)["JobState"] == state, logs(folder)
 
 
 def assert_resumed(reference, folder):
@@ -62,6 +62,17 @@ def test_a_job_stops_on_the_signal_requeues_and_finishes(script, tasks, slurm, r
     wait_to_end(slurm, job, tmp_path)
     assert slurm.job(job)["Restarts"] == "1"
     assert_resumed(reference, tmp_path)
+
+
+def test_a_dask_job_ends_when_it_has_no_worker_left(slurm, reference, tmp_path):
+    script, config = SCRIPTS / "dask.sbatch", reference.config(tmp_path)
+    job = slurm("sbatch", "--parsable", "--ntasks=1", script, config, cwd=tmp_path)
+    wait_for(lambda: parts(tmp_path))
+    slurm("scancel", "--signal=KILL", f"{job}.0")
+    wait_to_end(slurm, job, tmp_path, "FAILED")
+    log = logs(tmp_path)
+    assert "again to resume" in log and "Traceback" not in log, log
+    assert "Killed" in (tmp_path / f"dask-{job}.out").read_text()
 
 
 def test_an_array_merges_after_its_requeued_shard(slurm, reference, tmp_path):

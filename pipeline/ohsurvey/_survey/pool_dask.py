@@ -94,9 +94,7 @@ class Dask(Pool):
         except Empty:
             return []
         except OSError as error:
-            raise OHSurveyError(
-                f"lost the dask scheduler ({error}). Start it again, and run again to resume"
-            ) from None
+            raise _lost_scheduler(str(error)) from None
         return [self._outcome(*pair) for pair in ended]
 
     def _outcome(self, future: Future, reply: Any) -> Outcome:
@@ -104,6 +102,8 @@ class Dask(Pool):
         if isinstance(reply, BaseException) or future.status == "error":
             # `attempt` catches the task's own errors, so this one is dask's.
             error = reply if isinstance(reply, BaseException) else reply[1]
+            if getattr(error, "reason", None) == "scheduler-connection-lost":
+                raise _lost_scheduler("the connection closed")
             if not isinstance(error, KilledWorker):
                 raise OHSurveyError(
                     f"dask could not run a task ({type(error).__name__}: {error}). Check that the "
@@ -115,6 +115,12 @@ class Dask(Pool):
 
     def close(self, error: BaseException | None = None) -> None:
         self._resources.close()
+
+
+def _lost_scheduler(cause: str) -> OHSurveyError:
+    return OHSurveyError(
+        f"lost the dask scheduler ({cause}). Start it again, and run again to resume"
+    )
 
 
 def _run(job: bytes, version: str) -> tuple[Any, Exception | None]:
