@@ -171,4 +171,16 @@ def test_a_catalogue_is_complete_for_strong_clouds_and_not_for_weak(tmp_path, mo
     assert clouds["recovered"][snr < 0.5].mean() < 0.3
     assert Table.read(tmp_path / "out" / "completeness.ecsv")["injected"].sum() == len(clouds)
     assert Table.read(tmp_path / "out" / "flips.ecsv").meta["expected_false"] <= 1
-    assert "false components" in (tmp_path / "out" / "completeness.md").read_text(encoding="utf-8")
+    report = (tmp_path / "out" / "completeness.md").read_text(encoding="utf-8")
+    assert "false components" in report and "too low" not in report
+
+
+def test_an_estimate_of_false_components_at_a_low_bayes_factor_comes_with_a_warning(tmp_path):
+    folder, catalogue, config = tmp_path / "sim", str(tmp_path / "a.h5"), tmp_path / "low.toml"
+    config.write_text("[ladder]\nbayes_factor = 2\n")
+    assert main(["simulate", "-o", str(folder), "--sightlines", "2", "--components", "0:1"]) == 0
+    spectra = map(str, folder.glob("spectra/*"))
+    assert main(["fit", *spectra, "-o", catalogue, "--config", str(config), "--workers", "1"]) == 0
+    assert validate(tmp_path / "out", catalogue, "--trials", 4, "--workers", 1) == 0
+    report = (tmp_path / "out" / "completeness.md").read_text(encoding="utf-8")
+    assert "At Bayes factor 2," in report and "may be too low" in report

@@ -21,6 +21,12 @@ from ohsurvey._validation.validate import DPI
 
 PEAK_BINS, FWHM_BINS = 8, 3
 REPORT = "completeness.md"
+TRUSTED_BAYES_FACTOR = 10.0
+LOW_THRESHOLD_WARNING = (
+    f"**Warning:** below Bayes factor {TRUSTED_BAYES_FACTOR:g} this estimate may be too low, by "
+    "more than its interval. In simulations at Bayes factor 1 it missed about a third of the "
+    "false components."
+)
 
 Bin = tuple[float, float]
 
@@ -72,7 +78,7 @@ def describe(assessment: Assessment) -> str:
         for peaks in _bins(assessment.population.peak, PEAK_BINS)
     ]
     expected, low, high = false_components(assessment)
-    total = assessment.n_components
+    total, threshold = assessment.n_components, assessment.settings.ladder.bayes_factor
     purity = (
         f", a purity of {max(1 - expected / total, 0):.1%} "
         f"({max(1 - high / total, 0):.1%} to {max(1 - low / total, 0):.1%})"
@@ -88,9 +94,10 @@ def describe(assessment: Assessment) -> str:
         markdown_table(rows),
         errors(assessment.injections),
         "## False components",
-        f"At Bayes factor {assessment.settings.ladder.bayes_factor:g}, expect {expected:.1f} false "
+        f"At Bayes factor {threshold:g}, expect {expected:.1f} false "
         f"components (68% interval: {low:.1f} to {high:.1f}) among the {total:,} in "
         f"{assessment.n_sightlines:,} sightlines{purity}.",
+        LOW_THRESHOLD_WARNING if threshold < TRUSTED_BAYES_FACTOR else "",
         f"In {len(flips):,} sightlines, negating the noise gave {flipped} new components, "
         f"simulated noise gave {two_faced} that negating cannot see, and {faint} faint components "
         "of the catalogue are inverted. All count as false, so real faint inverted lines raise "
