@@ -3,7 +3,7 @@
     python benchmarks/scaling.py [--quick] [--only speedup,feeding,growth,check]
 
 Every figure is a ratio measured in this one run, or a size in bytes. It needs the `test` extra
-and two idle cores, and takes about ten minutes.
+and two idle cores, and takes about twenty minutes.
 """
 
 import argparse
@@ -60,7 +60,9 @@ def row(work, figure, target, met):
 def speedup(folder, scale):
     config = survey(folder, int(4000 * scale), cloudy=0.2, tile_megabytes=2)
     for backend in BACKENDS:
-        one, two = (probe("work", fresh(config), backend, n)["seconds"] for n in (1, 2))
+        # In this order, a steady drift in the machine's speed cancels.
+        times = [probe("work", fresh(config), backend, n)["seconds"] for n in (1, 2, 2, 1)]
+        one, two = (times[0] + times[3]) / 2, (times[1] + times[2]) / 2
         figure = f"{one / two:.2f} ({one:.1f} s, {two:.1f} s)"
         row(f"Two workers against one, {backend}", figure, "at least 1.8", one / two >= 1.8)
 
