@@ -18,9 +18,9 @@ SIDE = 1000  # pixels in a row of the map
 
 
 def write(path: Path, sightlines: int) -> None:
-    from ohsurvey._io.catalogue import Metadata
-    from ohsurvey._io.records import pack
-    from ohsurvey._io.writer import CatalogueWriter
+    from ohsurvey._catalogue.reader import Metadata
+    from ohsurvey._catalogue.records import pack
+    from ohsurvey._catalogue.writer import CatalogueWriter
     from support.results import cloud, make_record, sky_header
 
     kinds = [make_record(k, None, [cloud(k / 3 - 12)] * (k % 3 == 0)) for k in range(75)]

@@ -12,15 +12,15 @@ from pathlib import Path
 import numpy as np
 from scipy.special import ndtri
 
-from ohsurvey._inference.fast import FastSampler
+from ohsurvey._inference.engines.fast import FastSampler
+from ohsurvey._inference.engines.search import Search
 from ohsurvey._inference.fit import fit_sightline
-from ohsurvey._inference.preparation import Workshop, prepare
+from ohsurvey._inference.preparation.settle import ProblemBuilder, settle
 from ohsurvey._inference.problem import Clock
-from ohsurvey._inference.search import Search
-from ohsurvey._io.tables import read_sightline
-from ohsurvey._model.components import natural_to_sampled
+from ohsurvey._model.kernels.components import natural_to_sampled
 from ohsurvey._model.lines import on_off_columns
 from ohsurvey._model.spectra import predict
+from ohsurvey._readers.tables.spectra import read_sightline
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._settings.inputs import TableSettings
 from ohsurvey._sightline import LINES, Sightline, Spectrum
@@ -44,17 +44,17 @@ def against_nautilus():
     """Our CPU seconds and its own for one rung, search included, and the gap in ln Z."""
     import nautilus
 
-    workshop = Workshop(_one_cloud(), FitSettings(preset="paper"), Clock(np.inf))
-    prepared = prepare(workshop)
+    builder = ProblemBuilder(_one_cloud(), FitSettings(preset="paper"), Clock(np.inf))
+    prepared = settle(builder)
     repeats, start = 200, time.process_time()
     for seed in range(repeats):
-        problem = workshop.whole(prepared.traces, prepared.rough.backdrops)
+        problem = builder.whole(prepared.weighted_spectra, prepared.rough.rough_models)
         sampler = FastSampler(problem, Search(problem).modes(1), None, np.random.default_rng(seed))
         while sampler.result.error > ERROR:
             sampler.improve(ERROR, 0)
     ours = (time.process_time() - start) / repeats
 
-    blocks = workshop.prior.blocks
+    blocks = builder.prior.blocks
     means = np.array([block.means.item() for block in blocks])
     sigmas = np.sqrt([block.covariances.item() for block in blocks])
 

@@ -8,15 +8,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ohsurvey._catalogue import reader as stored
+from ohsurvey._catalogue.records import Record, pack
+from ohsurvey._catalogue.schema import TABLES
+from ohsurvey._catalogue.writer import CatalogueWriter
 from ohsurvey._errors import InputError
-from ohsurvey._io import catalogue as stored
-from ohsurvey._io.records import Record, pack
-from ohsurvey._io.schema import TABLES
-from ohsurvey._io.writer import CatalogueWriter
-from ohsurvey._report.text import describe, describe_catalogue
+from ohsurvey._report.tables.text import describe, describe_catalogue
 from ohsurvey._settings.inputs import SPECTRUM_COLUMN
 from ohsurvey._settings.load import RunConfig, load_config, load_fit_config, validated
-from ohsurvey._survey.folder import disk_errors
+from ohsurvey._survey.state.folder import disk_errors
 
 if TYPE_CHECKING:
     import numpy as np
@@ -85,7 +85,7 @@ class Result(_Tables):
 
     @cached_property
     def _tables(self) -> "dict[str, Table]":
-        from ohsurvey._report.export import export_table
+        from ohsurvey._report.tables.export import export_table
 
         # By way of a file, so that these are the very tables that a catalogue would give.
         with tempfile.TemporaryDirectory() as folder:
@@ -112,19 +112,19 @@ class Result(_Tables):
 
     def plot_fit(self, velocity: tuple[float, float] | None = None) -> "Figure":
         """Data, model, components and residuals, around the clouds or over `velocity` (km/s)."""
-        from ohsurvey._report.fit_plot import plot_fit
+        from ohsurvey._report.plots.fit import plot_fit
 
         return plot_fit(self._record, self.settings, velocity)
 
     def plot_ladder(self) -> "Figure":
         """The evidence of each number of components tried."""
-        from ohsurvey._report.posterior_plots import plot_ladder
+        from ohsurvey._report.plots.posterior import plot_ladder
 
         return plot_ladder(self._record, self.settings)
 
     def plot_corner(self, components: Sequence[int] | None = None) -> "Figure":
         """The joint posterior of the components with these numbers, or of the strongest."""
-        from ohsurvey._report.posterior_plots import plot_corner
+        from ohsurvey._report.plots.posterior import plot_corner
 
         return plot_corner(self._record, components)
 
@@ -162,7 +162,7 @@ class Catalogue(_Tables):
 
     def table(self, name: str) -> "Table":
         """A table by name, with units, and with each row's source name and position."""
-        from ohsurvey._report.export import export_table
+        from ohsurvey._report.tables.export import export_table
 
         return export_table(self._stored, name)
 
@@ -197,7 +197,7 @@ def fit(
     from dataclasses import replace
 
     from ohsurvey._inference.fit import check_sightline, fit_sightline
-    from ohsurvey._io.tables import sightline_from_table
+    from ohsurvey._readers.tables.spectra import sightline_from_table
     from ohsurvey._survey.progress import Progress
     from ohsurvey._survey.survey import compile_once
     from ohsurvey._survey.tables import read_checked

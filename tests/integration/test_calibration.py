@@ -7,10 +7,10 @@ import pytest
 
 from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._settings.fit import FitSettings
+from ohsurvey._simulation.clouds import parameters
+from ohsurvey._simulation.spectra import Instrument
 from ohsurvey._validation.experiments.base import Trial
 from ohsurvey._validation.experiments.calibration import from_priors, ranks
-from ohsurvey._validation.simulation.clouds import parameters
-from ohsurvey._validation.simulation.spectra import Instrument
 from ohsurvey._validation.statistics import SIGNIFICANCE, flatness
 
 NO_MASKS = {"cleaning": {"spikes": False, "masers": False, "images": False}}

@@ -1,15 +1,17 @@
 import os
+import shutil
 import subprocess
 import sys
 
 import pytest
 
 from ohsurvey._inference.fit import ensure_compiled
-from ohsurvey._model import compiled
+from ohsurvey._model.kernels import compiled
+from ohsurvey._sources import PACKAGE
 
 LOAD = """
 from ohsurvey._inference.fit import ensure_compiled
-from ohsurvey._model.compiled import _entries
+from ohsurvey._model.kernels.compiled import _entries
 ensure_compiled()
 stats = [entry.stats for entry in _entries]
 print(sum(len(s.cache_hits) for s in stats), sum(len(s.cache_misses) for s in stats))
@@ -17,7 +19,7 @@ print(sum(len(s.cache_hits) for s in stats), sum(len(s.cache_misses) for s in st
 BUILD = """
 import sys
 from pathlib import Path
-from ohsurvey._model.compiled import build_folder
+from ohsurvey._model.kernels.compiled import build_folder
 build_folder(Path(sys.argv[1]), "builder")
 """
 BUILDER = """
@@ -72,3 +74,30 @@ def test_the_cache_is_outside_the_install_and_needs_no_home(
         home / ".cache/ohsurvey" if home_is_writable else tmp_path / f"ohsurvey-{os.getuid()}"
     )
     assert compiled.cache_folder().parent == expected
+
+
+KEY = """
+import ohsurvey._inference.fit
+from ohsurvey._model.kernels.compiled import cache_folder
+from ohsurvey._validation.running import _source_digest
+print(cache_folder().name, _source_digest("ohsurvey._validation.experiments.detection"))
+"""
+
+
+def test_the_keys_follow_the_sources_and_not_their_folder(tmp_path):
+    copy = shutil.copytree(PACKAGE, tmp_path / "ohsurvey")
+
+    def keys(**environment):
+        return start(KEY, PYTHONDONTWRITEBYTECODE="1", **environment).communicate()[0].split()
+
+    first = keys()
+    assert keys(PYTHONPATH=str(tmp_path)) == first
+    # A kernel in a folder that has never held one.
+    moved = copy / "_simulation" / "moved.py"
+    moved.write_text("from ohsurvey._model.kernels.compiled import kernel\nkernel(lambda: 1)\n")
+    with (copy / "_inference" / "fit.py").open("a") as stream:
+        stream.write("import ohsurvey._simulation.moved\n")
+    second = keys(PYTHONPATH=str(tmp_path))
+    moved.write_text(moved.read_text().replace("1)", "2)"))
+    third = keys(PYTHONPATH=str(tmp_path))
+    assert len({*first, *second, *third}) == 6

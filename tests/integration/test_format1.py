@@ -9,11 +9,11 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
+from ohsurvey._catalogue.reader import Catalogue
+from ohsurvey._catalogue.schema import TABLES
 from ohsurvey._cli.main import main
-from ohsurvey._io.blocks import read_block
-from ohsurvey._io.catalogue import Catalogue
-from ohsurvey._io.schema import TABLES
-from ohsurvey._report.curves import noise, residuals
+from ohsurvey._extraction.blocks import read_block
+from ohsurvey._report.plots.curves import noise, residuals
 from ohsurvey._report.source import open_results
 
 STORED = Path(__file__).parents[1] / "data" / "run-v1"

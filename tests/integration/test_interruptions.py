@@ -9,8 +9,8 @@ import time
 import pytest
 
 import ohsurvey as api
-from ohsurvey._survey.folder import RunFolder
-from ohsurvey._survey.status import read_status
+from ohsurvey._survey.state.folder import RunFolder
+from ohsurvey._survey.state.status import read_status
 from support.reference import SOURCES, parts
 from support.surveys import MPIEXEC, finish, ohsurvey, started, wait_for
 

@@ -9,8 +9,8 @@ import pytest
 
 from ohsurvey import InputError
 from ohsurvey._settings.execution import Execution
-from ohsurvey._survey.pool_base import WorkerLostError
-from ohsurvey._survey.pools import choose_backend, open_pool
+from ohsurvey._survey.pools.base import WorkerLostError
+from ohsurvey._survey.pools.opening import choose_backend, open_pool
 from ohsurvey._survey.stopping import deferred_signals
 from support import tasks
 from support.surveys import MPIEXEC, ohsurvey
@@ -59,7 +59,7 @@ def test_an_mpi_rank_that_goes_silent_is_replaced_and_does_not_hang_the_exit(tmp
     script = tmp_path / "silent.py"
     script.write_text(
         "import pathlib, time\n"
-        "from ohsurvey._survey.pool_mpi import Ranks\n"
+        "from ohsurvey._survey.pools.mpi import Ranks\n"
         "def work(n):\n"
         "    marker = pathlib.Path(__file__).with_name('slept')\n"
         "    if n == 0 and not marker.exists():\n"

@@ -1,18 +1,20 @@
 """Sightlines whose answers are known from elsewhere."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from ohsurvey._inference.fit import fit_sightline
-from ohsurvey._io.tables import read_sightline
 from ohsurvey._model.lines import GAUSSIAN_AREA
 from ohsurvey._model.spectra import predict
+from ohsurvey._readers.tables.spectra import read_sightline
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._settings.inputs import TableSettings
 from support.sightlines import medians
 
+EVIDENCE = Path(__file__).parents[1] / "data" / "evidence"
 KINDS = ("noise", "faint", "single", "blend")
 TABLES = [*(f"{model}_{kind}" for model in ("tau", "onoff") for kind in KINDS), "appendix"]
 
@@ -20,6 +22,10 @@ TABLES = [*(f"{model}_{kind}" for model in ("tau", "onoff") for kind in KINDS), 
 @pytest.fixture
 def read(shared_data):
     return lambda name: read_sightline(shared_data / f"{name}.csv", TableSettings())
+
+
+def simulated(name):
+    return read_sightline(EVIDENCE / f"{name}.csv", TableSettings())
 
 
 def uncut(**options):
@@ -32,11 +38,9 @@ def ln_factors(fit):
 
 
 @pytest.mark.parametrize("name", TABLES)
-def test_evidences_match_long_reference_runs_and_their_errors_cover_the_scatter(
-    shared_data, read, name
-):
-    expected = json.loads((shared_data / "evidence" / "expected.json").read_text())[name]
-    fits = [fit_sightline(read(f"evidence/{name}"), uncut(seed=seed)) for seed in range(5)]
+def test_evidences_match_long_reference_runs_and_their_errors_cover_the_scatter(name):
+    expected = json.loads((EVIDENCE / "expected.json").read_text())[name]
+    fits = [fit_sightline(simulated(name), uncut(seed=seed)) for seed in range(5)]
     assert {len(fit.components) for fit in fits} == {expected["accepted"]}
     found, errors = np.array([ln_factors(fit) for fit in fits]).transpose(1, 0, 2)
     for rung, reference in enumerate(expected["ln_bayes_factor"]):
@@ -46,10 +50,8 @@ def test_evidences_match_long_reference_runs_and_their_errors_cover_the_scatter(
 
 
 @pytest.mark.parametrize("name", ["tau_single", "tau_blend", "onoff_single", "onoff_blend"])
-def test_emcee_agrees_with_the_fast_engine(read, name):
-    fast, slow = (
-        fit_sightline(read(f"evidence/{name}"), uncut(engine=e)) for e in ("fast", "emcee")
-    )
+def test_emcee_agrees_with_the_fast_engine(name):
+    fast, slow = (fit_sightline(simulated(name), uncut(engine=e)) for e in ("fast", "emcee"))
     assert ln_factors(slow)[0] == pytest.approx(ln_factors(fast)[0], abs=0.5)
     assert {rung.method for rung in slow.segments[0].rungs[1:]} == {"emcee"}
     assert slow.segments[0].flags == fast.segments[0].flags
@@ -60,8 +62,8 @@ def test_emcee_agrees_with_the_fast_engine(read, name):
 
 
 @pytest.mark.parametrize("preset", ["paper", "survey"])
-def test_the_three_features_of_the_appendix_are_recovered(read, preset):
-    fit = fit_sightline(read("evidence/appendix"), FitSettings(preset=preset))
+def test_the_three_features_of_the_appendix_are_recovered(preset):
+    fit = fit_sightline(simulated("appendix"), FitSettings(preset=preset))
     assert medians(fit, "velocity") == pytest.approx([-3, -1, 3], abs=0.15)
     assert medians(fit, "log_n1") == pytest.approx([14, 14.5, 13.5], abs=0.15)
     assert preset != "paper" or any(0 < segment.v_min < 3 for segment in fit.segments)

@@ -7,8 +7,8 @@ import pytest
 
 from ohsurvey._cli.main import main
 from ohsurvey._flags import Flag
-from ohsurvey._report import listing
-from ohsurvey._report.summary import Summary
+from ohsurvey._report.html import listing
+from ohsurvey._report.overview import Overview
 from support.results import (
     AWKWARD_NAMES,
     cloud,
@@ -175,7 +175,7 @@ def test_no_file_is_written_outside_the_folder(catalogue, report):
 
 
 def test_the_troubled_are_drawn_first_and_then_the_strongest(catalogue):
-    summary = Summary.of(catalogue)
+    summary = Overview.of(catalogue)
     assert listing.choose_drawn(summary, 5).tolist() == [10, 7, 0, 1, 2]
     assert sorted(listing.choose_drawn(summary, 99)) == list(range(11))
     assert len(listing.choose_drawn(summary, 0)) == 0
@@ -183,7 +183,7 @@ def test_the_troubled_are_drawn_first_and_then_the_strongest(catalogue):
 
 def test_a_table_too_long_for_a_browser_keeps_the_rows_that_matter(catalogue, monkeypatch):
     monkeypatch.setattr(listing, "MOST_ROWS", 4)
-    data = listing.listing(Summary.of(catalogue), {9: {}})
+    data = listing.listing(Overview.of(catalogue), {9: {}})
     assert json.loads(json.dumps(data, allow_nan=False))["sightlines"]["key"] == [0, 7, 9, 10]
     assert data["components"]["snr"] == [14, 5]
 

@@ -9,7 +9,8 @@ import pytest
 from astropy.io import fits
 
 import ohsurvey
-from ohsurvey._survey import manifest, survey
+from ohsurvey._survey import survey
+from ohsurvey._survey.state import manifest
 from support.reference import SOURCES, parts
 from support.surveys import science, write_config, write_field
 from support.tasks import Treacherous

@@ -5,7 +5,7 @@ import pytest
 from astropy.table import Table
 
 from ohsurvey._cli.main import main
-from ohsurvey._io.tables import read_sightline
+from ohsurvey._readers.tables.spectra import read_sightline
 from ohsurvey._settings.load import load_fit_config
 from ohsurvey._validation.demo import prepare
 

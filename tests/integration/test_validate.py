@@ -10,7 +10,9 @@ from ohsurvey._cli import validate as command
 from ohsurvey._cli.main import main
 from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._settings.fit import FitSettings
-from ohsurvey._survey.pools import Serial
+from ohsurvey._simulation.clouds import typical_cloud
+from ohsurvey._simulation.spectra import Instrument, rms_by_kind
+from ohsurvey._survey.pools.opening import Serial
 from ohsurvey._validation import summary
 from ohsurvey._validation.experiments import EXPERIMENTS
 from ohsurvey._validation.experiments.base import Trial
@@ -20,8 +22,6 @@ from ohsurvey._validation.purity import (
     two_faced_components,
 )
 from ohsurvey._validation.running import Job, as_table, attempt, run_job
-from ohsurvey._validation.simulation.clouds import typical_cloud
-from ohsurvey._validation.simulation.spectra import Instrument, rms_by_kind
 
 
 def validate(folder, *options):

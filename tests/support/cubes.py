@@ -5,8 +5,8 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from ohsurvey._io.extract import extract
-from ohsurvey._io.field import open_field
+from ohsurvey._extraction.extract import extract
+from ohsurvey._extraction.field import open_field
 from ohsurvey._settings.load import RunConfig, validated
 
 C = 299_792.458

@@ -6,10 +6,10 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from ohsurvey._catalogue.reader import Catalogue, Metadata
+from ohsurvey._catalogue.records import Record, pack
+from ohsurvey._catalogue.writer import CatalogueWriter
 from ohsurvey._flags import Flag
-from ohsurvey._io.catalogue import Catalogue, Metadata
-from ohsurvey._io.records import Record, pack
-from ohsurvey._io.writer import CatalogueWriter
 from ohsurvey._model.lines import on_off_columns
 from ohsurvey._model.spectra import predict
 from ohsurvey._results import Component, Estimate, Rung, SegmentFit, SightlineFit, SpectrumFit

@@ -28,12 +28,12 @@ def add_commands(commands: Any) -> None:
 
 
 def _demo(arguments: argparse.Namespace) -> int:
-    from ohsurvey._io.catalogue import Catalogue
-    from ohsurvey._report.html import write_report
+    from ohsurvey._catalogue.reader import Catalogue
+    from ohsurvey._report.html.page import write_report
     from ohsurvey._settings.load import load_config
+    from ohsurvey._simulation.files import CONFIG
     from ohsurvey._survey.survey import run_survey, with_execution
     from ohsurvey._validation.demo import comparison, prepare
-    from ohsurvey._validation.simulation.files import CONFIG
 
     folder, truth = prepare(arguments.folder)
     print(f"Simulated a cube of each OH line, with {len(truth)} clouds, in {folder}")

@@ -47,8 +47,8 @@ def add_commands(commands: Any) -> None:
 
 
 def _fit(arguments: argparse.Namespace) -> int:
-    from ohsurvey._io.catalogue import Catalogue
-    from ohsurvey._report.text import describe
+    from ohsurvey._catalogue.reader import Catalogue
+    from ohsurvey._report.tables.text import describe
     from ohsurvey._settings.load import load_fit_config
     from ohsurvey._survey.tables import fit_tables
 

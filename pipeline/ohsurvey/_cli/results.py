@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from ohsurvey._errors import InputError
 
 if TYPE_CHECKING:
-    from ohsurvey._io.catalogue import Catalogue
+    from ohsurvey._catalogue.reader import Catalogue
 
 
 def add_commands(commands: Any) -> None:
@@ -87,10 +87,10 @@ def _opened(path: Path) -> Iterator["Catalogue"]:
 
 
 def _plot(arguments: argparse.Namespace) -> int:
-    from ohsurvey._report.fit_plot import WHOLE_BAND, plot_fit
-    from ohsurvey._report.posterior_plots import plot_corner, plot_ladder
-    from ohsurvey._report.style import save
-    from ohsurvey._report.text import describe
+    from ohsurvey._report.plots.fit import WHOLE_BAND, plot_fit
+    from ohsurvey._report.plots.posterior import plot_corner, plot_ladder
+    from ohsurvey._report.plots.style import save
+    from ohsurvey._report.tables.text import describe
 
     with _opened(arguments.results) as catalogue:
         record = catalogue.record(_chosen_sightline(catalogue, arguments))
@@ -138,7 +138,7 @@ def _maps(arguments: argparse.Namespace) -> int:
 
 
 def _export(arguments: argparse.Namespace) -> int:
-    from ohsurvey._report.export import export
+    from ohsurvey._report.tables.export import export
 
     with _opened(arguments.results) as catalogue:
         written = export(
@@ -149,7 +149,7 @@ def _export(arguments: argparse.Namespace) -> int:
 
 
 def _report(arguments: argparse.Namespace) -> int:
-    from ohsurvey._report.html import write_report
+    from ohsurvey._report.html.page import write_report
 
     with _opened(arguments.results) as catalogue:
         page = write_report(catalogue, arguments.output, arguments.overwrite, arguments.max_plots)

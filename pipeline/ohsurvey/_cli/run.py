@@ -9,7 +9,7 @@ from ohsurvey._cli.options import add_work_options, execution_overrides
 from ohsurvey._errors import InputError
 
 if TYPE_CHECKING:
-    from ohsurvey._survey.folder import RunFolder
+    from ohsurvey._survey.state.folder import RunFolder
 
 _OUTPUT = "a run's folder, or its configuration"
 
@@ -89,7 +89,7 @@ def _check(arguments: argparse.Namespace) -> int:
 
 def _run(arguments: argparse.Namespace) -> int:
     from ohsurvey._settings.load import load_config
-    from ohsurvey._survey.shards import Shard
+    from ohsurvey._survey.state.shards import Shard
     from ohsurvey._survey.stopping import Stopped, exit_status
     from ohsurvey._survey.survey import run_shard, run_survey, with_execution
 
@@ -115,15 +115,15 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _folder(path: Path) -> "RunFolder":
     from ohsurvey._settings.load import load_config
-    from ohsurvey._survey.folder import RunFolder
+    from ohsurvey._survey.state.folder import RunFolder
 
     is_configuration = path.is_file() and path.suffix not in (".h5", ".json")
     return RunFolder(load_config(path).output if is_configuration else path)
 
 
 def _status(arguments: argparse.Namespace) -> int:
-    from ohsurvey._survey.folder import disk_errors
-    from ohsurvey._survey.status import read_status
+    from ohsurvey._survey.state.folder import disk_errors
+    from ohsurvey._survey.state.status import read_status
 
     with disk_errors(arguments.output):
         status = read_status(_folder(arguments.output))

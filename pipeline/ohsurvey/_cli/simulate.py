@@ -158,7 +158,7 @@ def _simulate(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from ohsurvey._settings.load import load_fit_config
-    from ohsurvey._validation.simulation import files, scene
+    from ohsurvey._simulation import files, scene
 
     settings = load_fit_config(arguments.config, preset=arguments.preset, seed=arguments.seed).fit
     given = scene.read_clouds(arguments.clouds) if arguments.clouds else None

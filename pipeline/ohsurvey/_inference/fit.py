@@ -1,4 +1,7 @@
-"""Fit one sightline: prepare it, cut it, and climb the ladder in each segment."""
+"""Fit one sightline in three steps: `prepare`, `fit_segment` for each segment, and `assemble`.
+
+What each step takes and gives can be pickled, so the segments may be fitted in other processes.
+"""
 
 import hashlib
 from collections.abc import Callable, Mapping, Sequence
@@ -6,24 +9,59 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ohsurvey._errors import InputError
 from ohsurvey._flags import Flag
-from ohsurvey._inference import segments
+from ohsurvey._inference.engines.search import Search
 from ohsurvey._inference.ladder import Ladder
-from ohsurvey._inference.preparation import Prepared, Workshop, check_sightline, prepare
-from ohsurvey._inference.problem import Clock, Problem
-from ohsurvey._inference.search import Search
-from ohsurvey._inference.summary import Summary, summarise
-from ohsurvey._inference.verdict import Residuals, baseline_may_hide_a_line, judge, segment_flags
+from ohsurvey._inference.preparation.segments import Segment, cut
+from ohsurvey._inference.preparation.settle import ProblemBuilder, Settled, check_sightline, settle
+from ohsurvey._inference.problem import Clock, Mode
+from ohsurvey._inference.summaries.flags import (
+    Residuals,
+    baseline_may_hide_a_line,
+    flag_components,
+    segment_flags,
+)
+from ohsurvey._inference.summaries.posterior import PosteriorSummary, summarise
 from ohsurvey._inference.warmup import ensure_compiled, is_compiled
-from ohsurvey._model.components import natural_parameters, natural_to_sampled
-from ohsurvey._results import SegmentFit, SightlineFit, SpectrumFit
+from ohsurvey._model.kernels.components import natural_parameters, natural_to_sampled
+from ohsurvey._results import ModelName, Rung, SegmentFit, SightlineFit, SpectrumFit
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import Array, Sightline
 
-__all__ = ["check_sightline", "ensure_compiled", "fit_from", "fit_sightline", "is_compiled"]
+__all__ = [
+    "assemble",
+    "check_sightline",
+    "ensure_compiled",
+    "fit_from",
+    "fit_segment",
+    "fit_sightline",
+    "is_compiled",
+    "prepare",
+]
 
-Climber = Callable[[Ladder, Array], None]  # given a rough model of the segment
+Climb = Callable[[Ladder, Array], None]  # takes a ladder up, given a rough model of its segment
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A sightline whose noise, masks and baselines are settled, cut into segments."""
+
+    name: str
+    settings: FitSettings
+    model: ModelName
+    settled: Settled
+    segments: list[Segment]
+
+
+@dataclass(frozen=True)
+class SegmentPosterior:
+    """What the ladder found in one segment. ``summary`` is None if it accepted no component."""
+
+    rungs: tuple[Rung, ...]
+    accepted: int
+    in_doubt: bool
+    mode: Mode
+    summary: PosteriorSummary | None
 
 
 def fit_sightline(
@@ -45,16 +83,13 @@ def fit_sightline(
         Accept this many components in the uncut spectra, whatever the evidence.
     """
 
-    def climb(ladder: Ladder, hint: Array) -> None:
+    def climb_to_count(ladder: Ladder, hint: Array) -> None:
         ladder.search.explore(settings.ladder.max_components, hint)
-        if n_components is None:
-            ladder.run()
-        else:
-            ladder.run_to(n_components)
+        ladder.run_to(n_components or 0)
 
-    if n_components is not None:
-        settings = settings.model_copy(update={"segments": "none"})
-    return _fit(sightline, settings, max_seconds, climb)
+    if n_components is None:
+        return _fit(sightline, settings, max_seconds, None)
+    return _fit(sightline, _uncut(settings), max_seconds, climb_to_count)
 
 
 def fit_from(
@@ -71,113 +106,115 @@ def fit_from(
             ladder.search.start_from(natural_to_sampled(problem.data.on_off, natural).ravel())
         ladder.run_to(len(clouds))
 
-    return _fit(sightline, settings.model_copy(update={"segments": "none"}), np.inf, climb)
+    return _fit(sightline, _uncut(settings), np.inf, climb)
 
 
-@dataclass(frozen=True)
-class _Climbed:
-    limits: segments.Range
-    ladder: Ladder
-    summary: Summary | None
+def _uncut(settings: FitSettings) -> FitSettings:
+    return settings.model_copy(update={"segments": "none"})
 
 
 def _fit(
-    sightline: Sightline, settings: FitSettings, max_seconds: float, climb: Climber
+    sightline: Sightline, settings: FitSettings, max_seconds: float, climb: Climb | None
 ) -> SightlineFit:
     ensure_compiled()
-    workshop = Workshop(sightline, settings, Clock(max_seconds))
-    prepared = prepare(workshop)
-    name = hashlib.sha256(sightline.name.encode(errors="surrogatepass")).digest()
-    sketched = prepared.rough.problem.split(prepared.rough.mode.theta)
-    climbed = []
-    for number, (limits, problem) in enumerate(_problems(workshop, prepared)):
-        rng = np.random.default_rng([settings.seed, int.from_bytes(name[:8]), number])
-        ladder = Ladder(Search(problem, settings.priors.cancelling), settings, rng)
-        inside = (sketched[:, 0] >= problem.data.v_min) & (sketched[:, 0] <= problem.data.v_max)
+    clock = Clock(max_seconds)
+    prepared = prepare(sightline, settings, clock)
+    numbers = range(len(prepared.segments))
+    return assemble(prepared, [fit_segment(prepared, n, clock, climb) for n in numbers])
+
+
+def prepare(sightline: Sightline, settings: FitSettings, clock: Clock | None = None) -> Prepared:
+    """Check a sightline, settle its noise, masks and baselines, and cut it into segments."""
+    ensure_compiled()
+    builder = ProblemBuilder(sightline, settings, clock or Clock(np.inf))
+    settled = settle(builder)
+    return Prepared(sightline.name, settings, builder.model, settled, cut(builder, settled))
+
+
+def fit_segment(
+    prepared: Prepared, number: int, clock: Clock | None = None, climb: Climb | None = None
+) -> SegmentPosterior:
+    """Climb one segment's ladder, with a random stream from the seed, the name and ``number``."""
+    ensure_compiled()
+    settings, rough = prepared.settings, prepared.settled.rough
+    problem = prepared.segments[number].problem
+    problem.clock = clock or Clock(np.inf)
+    name = hashlib.sha256(prepared.name.encode(errors="surrogatepass")).digest()
+    rng = np.random.default_rng([settings.seed, int.from_bytes(name[:8]), number])
+    ladder = Ladder(Search(problem, settings.priors.cancelling), settings, rng)
+    sketched = rough.problem.split(rough.mode.theta)
+    inside = (sketched[:, 0] >= problem.data.v_min) & (sketched[:, 0] <= problem.data.v_max)
+    if climb:
         climb(ladder, sketched[inside].ravel())
-        count = ladder.accepted
-        mode = ladder.search.modes(count)[0]
-        sampled, n_draws = ladder.posterior(), settings.ladder.draws
-        summary = summarise(problem, sampled, mode, n_draws, rng) if count else None
-        climbed.append(_Climbed(limits, ladder, summary))
-    baselines, residuals = _final_baselines(prepared, climbed)
-    spectra = [
-        SpectrumFit(t.spectrum.line, t.spectrum.kind, t.rms, t.step, t.noise.length, baseline)
-        for t, baseline in zip(prepared.traces, baselines, strict=True)
-    ]
-    fits = [_describe(segment, prepared, residuals, settings) for segment in climbed]
-    if baseline_may_hide_a_line(prepared.traces, baselines):
-        fits = [replace(fit, flags=fit.flags | Flag.BASELINE) for fit in fits]
-    return SightlineFit(workshop.model, tuple(fits), tuple(spectra), tuple(prepared.masks))
-
-
-def _problems(workshop: Workshop, prepared: Prepared) -> list[tuple[segments.Range, Problem]]:
-    """Each segment's limits and problem."""
-    settings, traces, rough = workshop.settings, prepared.traces, prepared.rough
-    cuts: list[float] = []
-    if settings.segments == "auto" and settings.cutting.rule == "features":
-        cuts = segments.feature_cuts(traces, rough)
-    elif settings.segments == "auto":
-        baselines = [t.baseline(b.baseline) for t, b in zip(traces, rough.backdrops, strict=True)]
-        cuts = segments.paper_cuts(traces, baselines, settings.cutting)
-    if isinstance(settings.segments, str):
-        ranges = segments.between_cuts(traces, cuts)
-        if prepared.exact and not cuts:
-            return [(ranges[0], rough.problem)]
     else:
-        ranges = segments.by_hand(settings.segments)
-    built = [(limits, workshop.problem(traces, rough.backdrops, limits)) for limits in ranges]
-    problems = [(limits, problem) for limits, problem in built if problem]
-    if not problems:
-        data = rough.problem.data
-        raise InputError(
-            f"the segments given hold no usable channels: the spectra run from {data.v_min:g} to "
-            f"{data.v_max:g} km/s"
-        )
-    return problems
+        ladder.search.explore(settings.ladder.max_components, sketched[inside].ravel())
+        ladder.run()
+    count = ladder.accepted
+    mode, sampled = ladder.search.modes(count)[0], ladder.posterior()
+    summary = summarise(problem, sampled, mode, settings.ladder.draws, rng) if count else None
+    return SegmentPosterior(ladder.rungs(), count, ladder.in_doubt, mode, summary)
+
+
+def assemble(prepared: Prepared, posteriors: Sequence[SegmentPosterior]) -> SightlineFit:
+    """Join the segments, in order: refit the baselines under all of them, and raise the flags."""
+    ensure_compiled()
+    for segment in prepared.segments:
+        segment.problem.clock = Clock(np.inf)  # what is left is bounded, and cheap
+    weighted_spectra = prepared.settled.weighted_spectra
+    baselines, residuals = _final_baselines(prepared, posteriors)
+    spectra = [
+        SpectrumFit(w.spectrum.line, w.spectrum.kind, w.rms, w.step, w.noise.length, baseline)
+        for w, baseline in zip(weighted_spectra, baselines, strict=True)
+    ]
+    fits = [
+        _describe(prepared, segment, posterior, residuals)
+        for segment, posterior in zip(prepared.segments, posteriors, strict=True)
+    ]
+    if baseline_may_hide_a_line(weighted_spectra, baselines):
+        fits = [replace(fit, flags=fit.flags | Flag.BASELINE) for fit in fits]
+    return SightlineFit(prepared.model, tuple(fits), tuple(spectra), tuple(prepared.settled.masks))
 
 
 def _final_baselines(
-    prepared: Prepared, climbed: list[_Climbed]
+    prepared: Prepared, posteriors: Sequence[SegmentPosterior]
 ) -> tuple[list[Array], list[Array]]:
     """Each spectrum's baseline under the accepted models, and the residual from both."""
-    models = [backdrop.model.copy() for backdrop in prepared.rough.backdrops]
-    for segment in climbed:
-        problem = segment.ladder.search.problem
-        fitted = problem.spectra(segment.summary.theta if segment.summary else np.zeros(0))
+    settled = prepared.settled
+    models = [rough.model.copy() for rough in settled.rough.rough_models]
+    for segment, posterior in zip(prepared.segments, posteriors, strict=True):
+        problem = segment.problem
+        fitted = problem.spectra(posterior.summary.theta if posterior.summary else np.zeros(0))
         for model, span, own in zip(models, problem.spans, fitted, strict=True):
             model[span] = own
     baselines, residuals = [], []
-    for trace, backdrop, model in zip(
-        prepared.traces, prepared.rough.backdrops, models, strict=True
+    for weighted, rough, model in zip(
+        settled.weighted_spectra, settled.rough.rough_models, models, strict=True
     ):
-        baselines.append(trace.fit_baseline(model, len(backdrop.baseline)))
-        residuals.append(trace.value - model - trace.baseline(baselines[-1]))
+        baselines.append(weighted.fit_baseline(model, len(rough.baseline)))
+        residuals.append(weighted.value - model - weighted.baseline(baselines[-1]))
     return baselines, residuals
 
 
 def _describe(
-    segment: _Climbed, prepared: Prepared, residuals: list[Array], settings: FitSettings
+    prepared: Prepared, segment: Segment, posterior: SegmentPosterior, residuals: list[Array]
 ) -> SegmentFit:
-    ladder, traces, masks = segment.ladder, prepared.traces, prepared.masks
-    problem = ladder.search.problem
-    own = Residuals.within(problem, traces, residuals)
-    shared = Flag.SAMPLER if ladder.in_doubt else Flag(0)
-    if ladder.accepted >= settings.ladder.max_components:
+    settled, problem, ladder = prepared.settled, segment.problem, prepared.settings.ladder
+    own = Residuals.within(problem, settled.weighted_spectra, residuals)
+    shared = Flag.SAMPLER if posterior.in_doubt else Flag(0)
+    if posterior.accepted >= ladder.max_components:
         shared |= Flag.MAX_COMPONENTS
-    flags, components = shared | segment_flags(problem, masks, own), []
-    if segment.summary:
-        mode = ladder.search.modes(ladder.accepted)[0]
-        for component in judge(
-            problem, prepared, segment.summary, mode, own, settings.ladder.draws
+    flags, components = shared | segment_flags(problem, settled.masks, own), []
+    if posterior.summary:
+        for component in flag_components(
+            problem, settled, posterior.summary, posterior.mode, own, ladder.draws
         ):
             components.append(replace(component, flags=component.flags | shared))
             flags |= component.flags
-    band = prepared.rough.problem.data
+    band = settled.rough.problem.data
     return SegmentFit(
         v_min=max(round(segment.limits[0], 12), band.v_min),
         v_max=min(round(segment.limits[1], 12), band.v_max),
-        rungs=ladder.rungs(),
+        rungs=posterior.rungs,
         components=tuple(components),
         chi2=float(own.value @ own.value),
         n_channels=len(own.value),

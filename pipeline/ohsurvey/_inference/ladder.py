@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ohsurvey._inference.evidence import Sampled
-from ohsurvey._inference.fast import FastSampler
+from ohsurvey._inference.engines.evidence import Sampled
+from ohsurvey._inference.engines.fast import FastSampler
+from ohsurvey._inference.engines.proposal import Parents, Proposal, wants_births
+from ohsurvey._inference.engines.search import Search
 from ohsurvey._inference.problem import Mode, Problem
-from ohsurvey._inference.proposal import Parents, Proposal, wants_births
-from ohsurvey._inference.search import Search
 from ohsurvey._results import Rung
 from ohsurvey._settings.fit import FitSettings
 
@@ -46,7 +46,7 @@ class Ladder:
         self.search, self.options, self.rng = search, settings.ladder, rng
         self.engine: Engine = FastSampler
         if settings.engine == "emcee":
-            from ohsurvey._inference.ensemble import EnsembleSampler
+            from ohsurvey._inference.engines.ensemble import EnsembleSampler
 
             self.engine = EnsembleSampler
         self.threshold = float(np.log(self.options.bayes_factor))

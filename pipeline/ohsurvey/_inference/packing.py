@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ohsurvey._inference.noise import median, whiten
-from ohsurvey._inference.traces import Trace
-from ohsurvey._model import arrays
-from ohsurvey._model.arrays import LANES, Data
+from ohsurvey._inference.preparation.noise import median, whiten
+from ohsurvey._inference.preparation.weighted import WeightedSpectrum
+from ohsurvey._model.kernels import arrays
+from ohsurvey._model.kernels.arrays import LANES, Data
 from ohsurvey._model.priors import ComponentPrior
 from ohsurvey._model.spectra import smoothing_share
 from ohsurvey._settings.fit import Model
@@ -20,7 +20,7 @@ FEATURE_LEVEL = 0.3  # channels with more signal than this, in rms, do not infor
 
 
 @dataclass(frozen=True)
-class Backdrop:
+class RoughModel:
     """A rough model of a whole spectrum's lines, and the baseline under them."""
 
     model: Array
@@ -29,59 +29,63 @@ class Backdrop:
 
 @dataclass(frozen=True)
 class Packed:
-    """A segment's arrays, its null model's ln evidence, and each trace's channels in it."""
+    """A segment's arrays, its null model's ln evidence, and each spectrum's channels in it."""
 
     data: Data
     ln_null: float
     spans: tuple[slice, ...]
-    lengths: tuple[int, ...]  # of the whole traces
+    lengths: tuple[int, ...]  # of the whole spectra
 
 
 def pack(
-    traces: Sequence[Trace],
-    backdrops: Sequence[Backdrop],
+    weighted_spectra: Sequence[WeightedSpectrum],
+    rough_models: Sequence[RoughModel],
     prior: ComponentPrior,
     options: Model,
     limits: tuple[float, float],
 ) -> Packed | None:
     """Pack the channels from ``limits[0]`` up to, but without, ``limits[1]``; None if too few."""
-    spans = tuple(_span(trace, limits) for trace in traces)
+    spans = tuple(_span(weighted, limits) for weighted in weighted_spectra)
     present = [i for i, span in enumerate(spans) if span.stop > span.start]
-    v_min = min((traces[i].spectrum.velocity[spans[i].start] for i in present), default=0.0)
-    v_max = max((traces[i].spectrum.velocity[spans[i].stop - 1] for i in present), default=0.0)
+    v_min = min(
+        (weighted_spectra[i].spectrum.velocity[spans[i].start] for i in present), default=0.0
+    )
+    v_max = max(
+        (weighted_spectra[i].spectrum.velocity[spans[i].stop - 1] for i in present), default=0.0
+    )
     if v_max <= v_min:
         return None
     padded = [-(-(spans[i].stop - spans[i].start) // LANES) * LANES for i in present]
-    n_rows = arrays.BASIS + max(len(backdrop.baseline) for backdrop in backdrops)
+    n_rows = arrays.BASIS + max(len(rough_model.baseline) for rough_model in rough_models)
     channels = np.zeros((n_rows, sum(padded)))
     spectra = np.zeros(len(present), arrays.SPECTRUM)
     information = np.zeros((len(present), INFORMATION_BINS + 1))
     bins = np.linspace(v_min, v_max, INFORMATION_BINS + 1)
     ln_null, start, previous = 0.0, 0, None
     for s, (i, size) in enumerate(zip(present, padded, strict=True)):
-        trace, span, rows = traces[i], spans[i], channels[:, start : start + size]
-        own_null, rank, absorbed = _fill(rows, trace, backdrops[i], span)
+        weighted, span, rows = weighted_spectra[i], spans[i], channels[:, start : start + size]
+        own_null, rank, absorbed = _fill(rows, weighted, rough_models[i], span)
         velocity, count = rows[arrays.VELOCITY], span.stop - span.start
         gain = rows[arrays.WEIGHT] - rows[arrays.LAG]
         running = np.cumsum(gain**2)
-        information[s] = np.interp(bins, velocity + trace.step / 2, running, left=0)
-        averaged = trace.step if options.average_channels else 0.0
-        correlated = trace.noise.memory != 0
-        smoothing = smoothing_share(trace.noise.length) if options.smooth_lines else 0.0
+        information[s] = np.interp(bins, velocity + weighted.step / 2, running, left=0)
+        averaged = weighted.step if options.average_channels else 0.0
+        correlated = weighted.noise.memory != 0
+        smoothing = smoothing_share(weighted.noise.length) if options.smooth_lines else 0.0
         grid = (velocity.tobytes(), averaged, correlated)
         spectra[s] = (
             start,
             start + size,
-            LINES.index(trace.spectrum.line),
-            arrays.RESPONSE[trace.spectrum.kind],
+            LINES.index(weighted.spectrum.line),
+            arrays.RESPONSE[weighted.spectrum.kind],
             rank,
             grid != previous,
             correlated,
-            (velocity[count - 1] - velocity[0]) / (count - 1) if count > 1 else trace.step,
+            (velocity[count - 1] - velocity[0]) / (count - 1) if count > 1 else weighted.step,
             averaged,
             smoothing,
-            0.0 if trace.spectrum.tbg is None else median(rows[arrays.BACKGROUND, :count]),
-            0.5 * count * trace.step / absorbed if absorbed else np.inf,
+            0.0 if weighted.spectrum.tbg is None else median(rows[arrays.BACKGROUND, :count]),
+            0.5 * count * weighted.step / absorbed if absorbed else np.inf,
         )
         ln_null, start, previous = ln_null + own_null, start + size, grid
     on_off = prior.model == "on_off"
@@ -95,62 +99,70 @@ def pack(
         on_off,
         prior.n_params,
     )
-    return Packed(data, float(ln_null), spans, tuple(len(trace.value) for trace in traces))
+    return Packed(
+        data, float(ln_null), spans, tuple(len(weighted.value) for weighted in weighted_spectra)
+    )
 
 
-def _span(trace: Trace, limits: tuple[float, float]) -> slice:
+def _span(weighted: WeightedSpectrum, limits: tuple[float, float]) -> slice:
     """The channels within the limits, less any masked ones at the ends."""
-    first, last = np.searchsorted(trace.spectrum.velocity, limits)
-    usable = trace.usable[first:last]
+    first, last = np.searchsorted(weighted.spectrum.velocity, limits)
+    usable = weighted.usable[first:last]
     if not usable.any():
         return slice(0, 0)
     return slice(int(first + usable.argmax()), int(last - usable[::-1].argmax()))
 
 
-def _fill(rows: Array, trace: Trace, backdrop: Backdrop, span: slice) -> tuple[float, int, float]:
+def _fill(
+    rows: Array, weighted: WeightedSpectrum, rough_model: RoughModel, span: slice
+) -> tuple[float, int, float]:
     """Fill one spectrum's channels.
 
     Returns its null ln evidence, the rank of U, and how many degrees of freedom the baseline takes.
     """
-    count, spectrum = span.stop - span.start, trace.spectrum
+    count, spectrum = span.stop - span.start, weighted.spectrum
     rows[arrays.VELOCITY, :count] = spectrum.velocity[span]
     padding = np.arange(1, rows.shape[1] - count + 1)
-    rows[arrays.VELOCITY, count:] = spectrum.velocity[span.stop - 1] + trace.step * padding
+    rows[arrays.VELOCITY, count:] = spectrum.velocity[span.stop - 1] + weighted.step * padding
     if spectrum.tbg is not None:
         rows[arrays.BACKGROUND, :count] = np.nan_to_num(spectrum.tbg[span], posinf=0, neginf=0)
     weight, lag = rows[arrays.WEIGHT, :count], rows[arrays.LAG, :count]
-    weight[:], lag[:] = trace.filter[0][span], trace.filter[1][span]
+    weight[:], lag[:] = weighted.filter[0][span], weighted.filter[1][span]
     if lag[0]:  # a segment starts afresh, so that it owes nothing to the channel before it
-        weight[0], lag[0] = weight[0] * np.sqrt(1 - trace.noise.memory**2), 0.0
+        weight[0], lag[0] = weight[0] * np.sqrt(1 - weighted.noise.memory**2), 0.0
 
-    ln_null = np.log(weight[trace.usable[span]] / np.sqrt(2 * np.pi)).sum()
-    terms, shares = len(backdrop.baseline), np.zeros(0)
+    ln_null = np.log(weight[weighted.usable[span]] / np.sqrt(2 * np.pi)).sum()
+    terms, shares = len(rough_model.baseline), np.zeros(0)
     if terms:
-        coefficients, precision = _baseline_prior(trace, backdrop, span)
-        data = whiten((trace.value - trace.baseline(coefficients))[span], weight, lag)
-        basis = whiten(trace.polynomials[:terms, span], weight, lag)
+        coefficients, precision = _baseline_prior(weighted, rough_model, span)
+        data = whiten((weighted.value - weighted.baseline(coefficients))[span], weight, lag)
+        basis = whiten(weighted.polynomials[:terms, span], weight, lag)
         shares, directions = _absorbed_directions(basis, precision)
         rows[arrays.BASIS : arrays.BASIS + len(shares), :count] = directions
         target = data - (directions @ data) @ directions
         ln_null += 0.5 * np.log1p(-np.minimum(shares, 1 - 1e-15)).sum()
     else:
-        target = data = whiten(trace.value[span], weight, lag)
+        target = data = whiten(weighted.value[span], weight, lag)
     rows[arrays.TARGET, :count] = target
     return ln_null - 0.5 * data @ target, len(shares), float(shares.sum())
 
 
-def _baseline_prior(trace: Trace, backdrop: Backdrop, span: slice) -> tuple[Array, Array]:
+def _baseline_prior(
+    weighted: WeightedSpectrum, rough_model: RoughModel, span: slice
+) -> tuple[Array, Array]:
     """Mean and precision of the baseline, from the line-free channels outside a segment."""
-    terms = len(backdrop.baseline)
-    precision = trace.baseline_precision(terms)
-    if not (trace.usable[: span.start].any() or trace.usable[span.stop :].any()):
-        return backdrop.baseline, precision
-    outside = np.abs(backdrop.model) < FEATURE_LEVEL * trace.noise.rms
+    terms = len(rough_model.baseline)
+    precision = weighted.baseline_precision(terms)
+    if not (weighted.usable[: span.start].any() or weighted.usable[span.stop :].any()):
+        return rough_model.baseline, precision
+    outside = np.abs(rough_model.model) < FEATURE_LEVEL * weighted.noise.rms
     outside[span] = False
-    basis = trace.basis[:terms] * outside
+    basis = weighted.basis[:terms] * outside
     precision = precision + basis @ basis.T
-    residual = trace.whiten(trace.value - backdrop.model - trace.baseline(backdrop.baseline))
-    return backdrop.baseline + np.linalg.solve(precision, basis @ residual), precision
+    residual = weighted.whiten(
+        weighted.value - rough_model.model - weighted.baseline(rough_model.baseline)
+    )
+    return rough_model.baseline + np.linalg.solve(precision, basis @ residual), precision
 
 
 def _absorbed_directions(basis: Array, precision: Array) -> tuple[Array, Array]:

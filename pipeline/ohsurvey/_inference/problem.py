@@ -7,17 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from ohsurvey._errors import WorkLimitError
-from ohsurvey._inference.kernels import births, climb, scan
-from ohsurvey._inference.kernels.mixture import make_labels
+from ohsurvey._inference.engines.kernels import births, curvature, scan
+from ohsurvey._inference.engines.kernels.mixture import make_labels
 from ohsurvey._inference.packing import Packed
-from ohsurvey._model.arrays import CENTRE, LN_FWHM, make_work
-from ohsurvey._model.components import sampled_to_natural
-from ohsurvey._model.likelihood import ln_likelihoods, model_spectra
-from ohsurvey._model.posterior import ln_posteriors
+from ohsurvey._model.kernels.arrays import CENTRE, LN_FWHM, make_work
+from ohsurvey._model.kernels.components import sampled_to_natural
+from ohsurvey._model.kernels.likelihood import ln_likelihoods, model_spectra
+from ohsurvey._model.kernels.posterior import ln_posteriors
 from ohsurvey._model.priors import ComponentPrior
 from ohsurvey._sightline import Array
 
-MAX_CLIMB = 60  # steps
+MAX_STEPS = 60  # steps
 FILTER_RATIO = 1.8  # between the widths of neighbouring matched filters
 N_PEAKS = 6
 
@@ -109,7 +109,7 @@ class Problem:
         """The centres and FWHMs of a model's components, km/s."""
         return theta[CENTRE :: self.size], np.exp(theta[LN_FWHM :: self.size])
 
-    def climb(self, start: Array, max_steps: int = MAX_CLIMB) -> Mode | None:
+    def maximise(self, start: Array, max_steps: int = MAX_STEPS) -> Mode | None:
         """The mode above a model, or None if that model is impossible."""
         if not len(start):
             return NULL
@@ -117,15 +117,15 @@ class Problem:
         theta, d = np.array(start).ravel(), start.size
         factor = np.zeros((d, d))
         scratch = np.empty((3, d)), np.empty((2, d, d))
-        heights = climb.climb(*self.core, theta, max_steps, *scratch, factor)
+        heights = curvature.maximise(*self.core, theta, max_steps, *scratch, factor)
         return Mode(theta, factor, *heights) if np.isfinite(heights[0]) else None
 
-    def wander(self, states: Array, n_steps: int, stride: float, seed: int) -> float:
+    def langevin(self, states: Array, n_steps: int, stride: float, seed: int) -> float:
         """Advance Markov chains in place, and return the share of steps accepted."""
         self.clock.check()
         d = states.shape[1]
         scratch = np.empty((4, d)), np.empty((3, d, d))
-        return climb.wander(*self.core, states, n_steps, stride, seed, *scratch)
+        return curvature.langevin(*self.core, states, n_steps, stride, seed, *scratch)
 
     def ln_posteriors(self, thetas: Array) -> Array:
         """ln of prior × L / L₀ for each row."""
@@ -147,7 +147,7 @@ class Problem:
         return out
 
     def spectra(self, theta: Array) -> list[Array]:
-        """A model in each trace's span of channels."""
+        """A model in each spectrum's span of channels."""
         flat = np.empty(self.data.channels.shape[1])
         model_spectra(self.data, self.work, theta, flat)
         starts = iter(self.data.spectra["start"])
@@ -155,7 +155,7 @@ class Problem:
         return [flat[next(starts) :][:size] if size else flat[:0] for size in sizes]
 
     def whole_spectra(self, theta: Array) -> list[Array]:
-        """A model in all of each trace's channels; zero outside the segment."""
+        """A model in all of each spectrum's channels; zero outside the segment."""
         models = [np.zeros(length) for length in self._lengths]
         if len(theta):
             for model, span, own in zip(models, self.spans, self.spectra(theta), strict=True):

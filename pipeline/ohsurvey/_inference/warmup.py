@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ohsurvey._inference.noise import Noise, estimate_noise
-from ohsurvey._inference.packing import Backdrop, pack
+from ohsurvey._inference.engines.proposal import Proposal
+from ohsurvey._inference.packing import RoughModel, pack
+from ohsurvey._inference.preparation.noise import Noise, estimate_noise
+from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import Clock, Problem
-from ohsurvey._inference.proposal import Proposal
-from ohsurvey._inference.traces import Trace
-from ohsurvey._model import compiled
+from ohsurvey._model.kernels import compiled
 from ohsurvey._model.priors import component_prior
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import Spectrum
@@ -44,19 +44,21 @@ def _call_every_kernel() -> None:
     velocity, usable = np.arange(64.0), np.ones(64, bool)
     value = np.exp(-0.1 * (velocity - 30) ** 2) + 0.05 * rng.normal(size=64)
     estimate_noise([value], [usable], [None], settings.noise, has_lines=True)
-    trace = Trace(Spectrum(1667, "tau", velocity, value), usable, Noise(np.full(64, 0.05)), 1.0, 0)
+    weighted = WeightedSpectrum(
+        Spectrum(1667, "tau", velocity, value), usable, Noise(np.full(64, 0.05)), 1.0, 0
+    )
     prior = component_prior(settings.priors, settings.model, "optical_depth", (1667,))
     packed = pack(
-        [trace], [Backdrop(0 * value, np.zeros(0))], prior, settings.model, (-np.inf, np.inf)
+        [weighted], [RoughModel(0 * value, np.zeros(0))], prior, settings.model, (-np.inf, np.inf)
     )
     assert packed is not None
     problem = Problem(packed, prior, 1, Clock(np.inf))
-    mode = problem.climb(problem.peaks(np.zeros(0))[0].component)
+    mode = problem.maximise(problem.peaks(np.zeros(0))[0].component)
     assert mode is not None
     proposal = Proposal(problem, [mode], None)
     draws = proposal.draw(8, rng)
     proposal.learn(draws, np.full(len(draws.thetas), 1 / len(draws.thetas)))
-    problem.wander(draws.thetas, 1, 0.5, 0)
+    problem.langevin(draws.thetas, 1, 0.5, 0)
     problem.ln_posteriors(draws.thetas)
     problem.gains(draws.thetas)
     problem.spectra(mode.theta)

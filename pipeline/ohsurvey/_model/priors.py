@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 from scipy.special import ndtr
 
-from ohsurvey._model.arrays import AMPLITUDES, BLOCK, CENTRE, LN_FWHM, Prior
-from ohsurvey._model.components import natural_columns
+from ohsurvey._model.kernels.arrays import AMPLITUDES, BLOCK, CENTRE, LN_FWHM, Prior
+from ohsurvey._model.kernels.components import natural_columns
 from ohsurvey._model.lines import SUM_RULE
 from ohsurvey._results import ModelName
 from ohsurvey._settings.fit import FitSettings, Mixture, Model, Priors

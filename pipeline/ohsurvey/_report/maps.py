@@ -12,13 +12,13 @@ from astropy.io import fits
 from astropy.units import Unit
 from astropy.wcs import WCS, FITSFixedWarning
 
+from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._errors import InputError
-from ohsurvey._io.catalogue import Catalogue
-from ohsurvey._report.derived import derived_columns
 from ohsurvey._report.output import writing
-from ohsurvey._report.style import save
-from ohsurvey._report.summary import Summary
-from ohsurvey._report.survey_plots import plot_longitude_velocity
+from ohsurvey._report.overview import Overview
+from ohsurvey._report.plots.style import save
+from ohsurvey._report.plots.survey import plot_longitude_velocity
+from ohsurvey._report.tables.derived import derived_columns
 from ohsurvey._sightline import MAIN_LINES, Array
 
 LARGEST_SPARSE_SIDE = 2048  # pixels; a few sources on a larger grid would be invisible, and huge
@@ -35,41 +35,41 @@ class Layer:
     values: Array
 
 
-def layers(catalogue: Catalogue, summary: Summary) -> Iterator[Layer]:
+def layers(catalogue: Catalogue, overview: Overview) -> Iterator[Layer]:
     """Every map that the catalogue allows. NaN is not measured; a non-detection sums to zero."""
-    sightlines, components = summary.sightlines, summary.components
+    sightlines, components = overview.sightlines, overview.components
     derived = derived_columns(catalogue)
 
     def where_fitted(values: Array) -> Array:
-        return np.where(summary.fitted, values, np.nan)
+        return np.where(overview.fitted, values, np.nan)
 
-    status = np.select([summary.detected, summary.fitted, summary.failed], [1, 0, -1], -2)
+    status = np.select([overview.detected, overview.fitted, overview.failed], [1, 0, -1], -2)
     yield Layer("status", "1 detected, 0 nothing found, -1 failed, -2 no data to fit", "", status)
     yield Layer(
         "n_components", "Number of components", "", where_fitted(sightlines["n_components"])
     )
     yield Layer("flags", "Sum of the bits of the flags", "", where_fitted(sightlines["flags"]))
     for name, meaning in (("velocity", "Radio velocity"), ("fwhm", "FWHM")):
-        values = summary.strongest(components[name])
+        values = overview.strongest(components[name])
         yield Layer(name, f"{meaning} of the component of highest S/N", "km/s", values)
     for kind, unit in (("tau", ""), ("tb", "K")):
-        for line in summary.observed(kind):
+        for line in overview.observed(kind):
             name, rms = f"{kind}_{line}", sightlines[f"rms_{kind}_{line}"]
             yield Layer(f"rms_{name}", f"Noise in one channel at {line} MHz", unit, rms)
             seen = np.isfinite(rms) & ((kind == "tau") | (sightlines["model"] == b"brightness"))
             if not seen.any():
                 continue
-            largest = summary.strongest(components[name], np.nan_to_num(np.abs(components[name])))
-            peak = np.where(seen, np.where(summary.detected, largest, 0.0), np.nan)
+            largest = overview.strongest(components[name], np.nan_to_num(np.abs(components[name])))
+            peak = np.where(seen, np.where(overview.detected, largest, 0.0), np.nan)
             yield Layer(f"peak_{name}", f"Peak {name} of the largest component", unit, peak)
             sums = {f"int_{name}": f"{unit} km/s"}
             if kind == "tau" and line in MAIN_LINES:
                 sums[f"n_oh_per_tex_{line}"] = "cm-2 K-1"
             for column, its_unit in sums.items():
-                total = np.where(seen, summary.total(derived[column]), np.nan)
+                total = np.where(seen, overview.total(derived[column]), np.nan)
                 yield Layer(column, f"{column}, summed over components", its_unit, total)
     if np.isfinite(components["log_n_oh"]).any():
-        total = where_fitted(summary.total(10 ** components["log_n_oh"]))
+        total = where_fitted(overview.total(10 ** components["log_n_oh"]))
         yield Layer("n_oh", "Column density of OH, summed over components", "cm-2", total)
 
 
@@ -87,7 +87,7 @@ def write_maps(
         )
     if binning is not None and binning < 1:
         raise InputError("--bin must be 1 or more.")
-    summary = Summary.of(catalogue)
+    overview = Overview.of(catalogue)
     text = catalogue.metadata.sky_header
     original = fits.Header.fromstring(text, sep="\n" if "\n" in text else "")
     size = np.array([original["NAXIS1"], original["NAXIS2"]])
@@ -98,9 +98,9 @@ def write_maps(
     header["CREATOR"] = f"ohsurvey {catalogue.metadata.software_version}"
     header["PARTIAL"] = (catalogue.metadata.partial, "whether the run was unfinished")
     nx, ny = -(-size // binning)
-    rows, pixels = _placed(summary, binning, nx, ny)
+    rows, pixels = _placed(overview, binning, nx, ny)
 
-    wanted = {folder / f"{layer.name}.fits": layer for layer in layers(catalogue, summary)}
+    wanted = {folder / f"{layer.name}.fits": layer for layer in layers(catalogue, overview)}
     for path in wanted:
         if path.is_file() and not _is_ours(path):
             raise InputError(f"{path} exists and is not a map of ours. Choose another folder.")
@@ -115,7 +115,7 @@ def write_maps(
         with writing(path) as temporary:
             hdu.writeto(temporary)
     picture = folder / "longitude_velocity.png"
-    save(plot_longitude_velocity(summary), picture)
+    save(plot_longitude_velocity(overview), picture)
     return [*wanted, picture], binning
 
 
@@ -144,11 +144,11 @@ def _binned_header(original: fits.Header, binning: int) -> fits.Header:
     return header
 
 
-def _placed(summary: Summary, binning: int, nx: int, ny: int) -> tuple[np.ndarray, np.ndarray]:
+def _placed(overview: Overview, binning: int, nx: int, ny: int) -> tuple[np.ndarray, np.ndarray]:
     """The sightlines that appear in the maps, and the flat index of the pixel of each."""
-    x, y = (np.floor((summary.sightlines[axis] + 0.5) / binning) for axis in "xy")
+    x, y = (np.floor((overview.sightlines[axis] + 0.5) / binning) for axis in "xy")
     rows = np.flatnonzero((x >= 0) & (x < nx) & (y >= 0) & (y < ny))
-    snr = np.nan_to_num(summary.strongest(summary.components["snr"]))
-    rows = rows[np.lexsort((-snr[rows], ~summary.fitted[rows]))]
+    snr = np.nan_to_num(overview.strongest(overview.components["snr"]))
+    rows = rows[np.lexsort((-snr[rows], ~overview.fitted[rows]))]
     pixels, first = np.unique((y[rows] * nx + x[rows]).astype(np.int64), return_index=True)
     return rows[first], pixels

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ohsurvey._atomic import replacing
 from ohsurvey._errors import OHSurveyError
-from ohsurvey._io.atomic import replacing
 
 
 @contextmanager

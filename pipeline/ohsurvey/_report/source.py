@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from ohsurvey._io.catalogue import Catalogue
-from ohsurvey._survey.folder import RunFolder, disk_errors
+from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._survey.merge import merge_into
 from ohsurvey._survey.progress import Progress
-from ohsurvey._survey.status import read_status
+from ohsurvey._survey.state.folder import RunFolder, disk_errors
+from ohsurvey._survey.state.status import read_status
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ohsurvey._settings.execution import Execution
-from ohsurvey._survey.spans import Span, length, union
+from ohsurvey._survey.state.spans import Span, length, union
 from ohsurvey._survey.worker import Part
 
 MEGABYTE = 2**20

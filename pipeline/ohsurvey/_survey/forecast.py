@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ohsurvey._io.describe import Description, describe
-from ohsurvey._io.field import Field, open_field
-from ohsurvey._io.records import Record, pack
+from ohsurvey._catalogue.records import Record, pack
+from ohsurvey._extraction.describe import Description, describe
+from ohsurvey._extraction.field import Field, open_field
 from ohsurvey._settings.load import RunConfig
 from ohsurvey._survey.backlog import BATCH_BYTES, large_part
 from ohsurvey._survey.progress import Progress, counted, duration

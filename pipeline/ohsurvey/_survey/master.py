@@ -8,13 +8,13 @@ from dataclasses import replace
 from typing import Any
 
 from ohsurvey._errors import OHSurveyError
-from ohsurvey._io.blocks import DamagedBlockError
+from ohsurvey._extraction.blocks import DamagedBlockError
 from ohsurvey._settings.execution import Execution
 from ohsurvey._survey.backlog import Backlog, SmallParts
-from ohsurvey._survey.ledger import Ledger
-from ohsurvey._survey.pool_base import MOST_DEATHS, Pool, WorkerLostError
+from ohsurvey._survey.pools.base import MOST_DEATHS, Pool, WorkerLostError
 from ohsurvey._survey.progress import Progress
-from ohsurvey._survey.spans import length
+from ohsurvey._survey.state.ledger import Ledger
+from ohsurvey._survey.state.spans import length
 from ohsurvey._survey.stopping import stop_if_asked, stop_signal
 from ohsurvey._survey.worker import (
     Batch,

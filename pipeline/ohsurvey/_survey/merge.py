@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ohsurvey._atomic import replacing
+from ohsurvey._catalogue.reader import Catalogue, Metadata
+from ohsurvey._catalogue.rows import Rows, select
+from ohsurvey._catalogue.writer import CatalogueWriter
 from ohsurvey._errors import InputError, OHSurveyError
-from ohsurvey._io.atomic import replacing
-from ohsurvey._io.catalogue import Catalogue, Metadata
-from ohsurvey._io.rows import Rows, select
-from ohsurvey._io.writer import CatalogueWriter
-from ohsurvey._survey.folder import RunFolder, disk_errors
-from ohsurvey._survey.ledger import Ledger, PartReader
-from ohsurvey._survey.manifest import Manifest
 from ohsurvey._survey.progress import Progress
-from ohsurvey._survey.status import catalogue_stamp, status_of
+from ohsurvey._survey.state.folder import RunFolder, disk_errors
+from ohsurvey._survey.state.ledger import Ledger, PartReader
+from ohsurvey._survey.state.manifest import Manifest
+from ohsurvey._survey.state.status import catalogue_stamp, status_of
 from ohsurvey._survey.stopping import stop_if_asked
-from ohsurvey._survey.summary import Summary
+from ohsurvey._survey.totals import Totals
 
 
 class UnfinishedError(OHSurveyError):
@@ -44,7 +44,7 @@ class _Keys:
         return new
 
 
-def merge_run(folder: RunFolder, progress: Progress, *, partial: bool = False) -> Summary:
+def merge_run(folder: RunFolder, progress: Progress, *, partial: bool = False) -> Totals:
     """Write the run's catalogue. Unless `partial` is allowed, the run must be finished."""
     with disk_errors(folder.path):
         manifest = folder.manifest()
@@ -58,7 +58,7 @@ def merge_run(folder: RunFolder, progress: Progress, *, partial: bool = False) -
 
 def merge_into(
     path: Path, folder: RunFolder, manifest: Manifest, progress: Progress, partial: bool = False
-) -> tuple[Summary, Ledger]:
+) -> tuple[Totals, Ledger]:
     """Write the sound parts of a folder as the catalogue `path`."""
     parts = PartReader(folder, manifest)
 
@@ -79,7 +79,7 @@ def merge_into(
     is_partial(expected)  # Refuse before the long part.
     total = expected.n_done + expected.n_failed
     progress.restart("sightlines merged")
-    summary, ledger = Summary(path), Ledger(manifest.identity)
+    summary, ledger = Totals(path), Ledger(manifest.identity)
     inputs = manifest.inputs + [{"note": note} for note in manifest.notes]
     metadata = Metadata(
         manifest.settings, inputs, manifest.sky_header, software_version=manifest.software_version

@@ -7,22 +7,28 @@ from pathlib import Path
 from typing import Any
 
 from ohsurvey._errors import OHSurveyError
+from ohsurvey._extraction.blocks import (
+    Block,
+    DamagedBlockError,
+    block_length,
+    read_block,
+    write_block,
+)
 from ohsurvey._inference.fit import ensure_compiled, is_compiled
-from ohsurvey._io.blocks import Block, DamagedBlockError, block_length, read_block, write_block
 from ohsurvey._settings.execution import Execution
 from ohsurvey._settings.load import RunConfig, validated
-from ohsurvey._survey.folder import RunFolder, disk_errors
-from ohsurvey._survey.ledger import PartReader
-from ohsurvey._survey.manifest import Manifest, describe_inputs
 from ohsurvey._survey.master import Master
 from ohsurvey._survey.merge import UnfinishedError, merge_run
-from ohsurvey._survey.pool_base import Pool
-from ohsurvey._survey.pools import choose_backend, open_pool
+from ohsurvey._survey.pools.base import Pool
+from ohsurvey._survey.pools.opening import choose_backend, open_pool
 from ohsurvey._survey.progress import Progress, counted
-from ohsurvey._survey.shards import WHOLE, Shard
-from ohsurvey._survey.status import current_summary
+from ohsurvey._survey.state.folder import RunFolder, disk_errors
+from ohsurvey._survey.state.ledger import PartReader
+from ohsurvey._survey.state.manifest import Manifest, describe_inputs
+from ohsurvey._survey.state.shards import WHOLE, Shard
+from ohsurvey._survey.state.status import current_summary
 from ohsurvey._survey.stopping import deferred_signals, stop_if_asked
-from ohsurvey._survey.summary import ShardSummary, Summary
+from ohsurvey._survey.totals import ShardTotals, Totals
 from ohsurvey._survey.worker import Job
 
 MOST_ROUNDS = 3  # A round after the first redoes the parts that the merge found damaged.
@@ -32,7 +38,7 @@ class Cubes:
     """Sightlines extracted from cubes, and kept in the run folder."""
 
     def store(self, tile: Any, path: Path) -> int:
-        from ohsurvey._io.extract import extract
+        from ohsurvey._extraction.extract import extract
 
         with suppress(DamagedBlockError):
             return block_length(path)
@@ -89,7 +95,7 @@ def run_survey(
     overwrite: bool = False,
     ignore_timestamps: bool = False,
     quiet: bool = False,
-) -> Summary:
+) -> Totals:
     """Do what the run in ``config.output`` lacks, and merge it."""
     folder = RunFolder(config.output)
     with (
@@ -118,7 +124,7 @@ def run_shard(
     retry_failed: bool = False,
     ignore_timestamps: bool = False,
     quiet: bool = False,
-) -> ShardSummary:
+) -> ShardTotals:
     """Do what one shard of the run lacks. The merge is left for when all have ended."""
     with (
         Progress(quiet=quiet) as progress,
@@ -128,7 +134,7 @@ def run_shard(
         run = Run(config, shard, progress, ignore_timestamps=ignore_timestamps)
         if run.fit_missing(pool, retry_failed):
             run.read_ledger()
-        return ShardSummary(config.output, shard, *run.ledger.count(run.manifest.tiles, shard))
+        return ShardTotals(config.output, shard, *run.ledger.count(run.manifest.tiles, shard))
 
 
 class Run:
@@ -137,7 +143,7 @@ class Run:
     def __init__(
         self, config: RunConfig, shard: Shard, progress: Progress, **permissions: bool
     ) -> None:
-        from ohsurvey._io.field import open_field  # astropy.wcs is slow to import.
+        from ohsurvey._extraction.field import open_field  # astropy.wcs is slow to import.
 
         field = open_field(config)
         self.manifest = Manifest(

@@ -6,23 +6,23 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from ohsurvey._atomic import replacing
 from ohsurvey._errors import InputError
 from ohsurvey._inference.fit import check_sightline
-from ohsurvey._io.atomic import replacing
-from ohsurvey._io.tables import read_sightline
+from ohsurvey._readers.tables.spectra import read_sightline
 from ohsurvey._settings.inputs import TableSettings
 from ohsurvey._settings.load import FitConfig
 from ohsurvey._sightline import Sightline
-from ohsurvey._survey.folder import RunFolder, disk_errors
-from ohsurvey._survey.ledger import Ledger
-from ohsurvey._survey.manifest import Manifest, fingerprint
 from ohsurvey._survey.master import Master
 from ohsurvey._survey.merge import merge_into
-from ohsurvey._survey.pools import usable_cores
+from ohsurvey._survey.pools.opening import usable_cores
 from ohsurvey._survey.progress import Progress
-from ohsurvey._survey.shards import WHOLE
-from ohsurvey._survey.summary import Summary
+from ohsurvey._survey.state.folder import RunFolder, disk_errors
+from ohsurvey._survey.state.ledger import Ledger
+from ohsurvey._survey.state.manifest import Manifest, fingerprint
+from ohsurvey._survey.state.shards import WHOLE
 from ohsurvey._survey.survey import workers_on_demand
+from ohsurvey._survey.totals import Totals
 from ohsurvey._survey.worker import Entry, Job
 
 TABLES_PER_TILE = 64
@@ -79,7 +79,7 @@ def fit_tables(
     overwrite: bool = False,
     skip_bad: bool = False,
     quiet: bool = False,
-) -> Summary:
+) -> Totals:
     """Fit one sightline a table. Every table is read, and so checked, before any is fitted."""
     workers = min(config.execution.workers or usable_cores(), len(tables))
     execution = config.execution.model_copy(update={"workers": workers})

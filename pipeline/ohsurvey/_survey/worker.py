@@ -10,16 +10,16 @@ from typing import Any, Protocol
 
 from threadpoolctl import ThreadpoolController
 
+from ohsurvey._catalogue.parts import DamagedPartError, read_part, write_part
+from ohsurvey._catalogue.records import Record, pack
+from ohsurvey._catalogue.rows import Rows, concatenate
 from ohsurvey._errors import OHSurveyError
 from ohsurvey._inference.fit import ensure_compiled, fit_sightline
-from ohsurvey._io.parts import DamagedPartError, read_part, write_part
-from ohsurvey._io.records import Record, pack
-from ohsurvey._io.rows import Rows, concatenate
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import Sightline
-from ohsurvey._survey.folder import RunFolder
-from ohsurvey._survey.ledger import Ledger, combined
-from ohsurvey._survey.shards import Shard
+from ohsurvey._survey.state.folder import RunFolder
+from ohsurvey._survey.state.ledger import Ledger, combined
+from ohsurvey._survey.state.shards import Shard
 from ohsurvey._survey.stopping import stop_if_asked, stop_signal
 
 Entry = tuple[int, Sightline, str, str]  # key, sightline, status, reason

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.table import Table
 
+from ohsurvey._catalogue.reader import Catalogue
+from ohsurvey._catalogue.records import Record
 from ohsurvey._errors import InputError
-from ohsurvey._io.catalogue import Catalogue
-from ohsurvey._io.records import Record
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._settings.load import validated
-from ohsurvey._survey.pool_base import Pool
+from ohsurvey._simulation.clouds import peak_kind, reference_line
+from ohsurvey._survey.pools.base import Pool
 from ohsurvey._survey.progress import Progress
 from ohsurvey._validation.experiments.base import Row
 from ohsurvey._validation.injection import Population, has_room, inject
 from ohsurvey._validation.purity import count_false, is_doubtful, is_inverted
 from ohsurvey._validation.running import LARGEST_BATCH, as_table, attempt
-from ohsurvey._validation.simulation.clouds import peak_kind, reference_line
 
 HIGHEST_TAU = 5.0
 

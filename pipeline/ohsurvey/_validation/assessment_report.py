@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ohsurvey._sightline import Array
+from ohsurvey._simulation.files import writing_to
 from ohsurvey._validation.assessment import Assessment
 from ohsurvey._validation.experiments import panels
 from ohsurvey._validation.experiments.base import column, measured
 from ohsurvey._validation.purity import FALSE_KINDS
 from ohsurvey._validation.running import as_table, save
-from ohsurvey._validation.simulation.files import writing_to
 from ohsurvey._validation.statistics import Share, poisson_interval
 from ohsurvey._validation.summary import errors, markdown_table
 from ohsurvey._validation.validate import DPI

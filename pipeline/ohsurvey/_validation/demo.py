@@ -10,17 +10,17 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from astropy.table import Table
 
+from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._errors import InputError
 from ohsurvey._flags import flag_names
-from ohsurvey._io.catalogue import Catalogue
 from ohsurvey._results import UNMEASURED, Component
 from ohsurvey._settings.fit import FitSettings
+from ohsurvey._simulation.clouds import TrueCloud, log_uniform, typical_cloud
+from ohsurvey._simulation.files import Simulation, is_free, write_simulation, writing_to
+from ohsurvey._simulation.scene import Scene, sightline_names
+from ohsurvey._simulation.spectra import Instrument
 from ohsurvey._validation.experiments.base import Row
 from ohsurvey._validation.grades import centres, match
-from ohsurvey._validation.simulation.clouds import TrueCloud, log_uniform, typical_cloud
-from ohsurvey._validation.simulation.files import Simulation, is_free, write_simulation, writing_to
-from ohsurvey._validation.simulation.scene import Scene, sightline_names
-from ohsurvey._validation.simulation.spectra import Instrument
 from ohsurvey._validation.summary import markdown_table
 
 FOLDER = "ohsurvey-demo"

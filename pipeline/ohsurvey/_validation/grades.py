@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ohsurvey._report.curves import central_values
+from ohsurvey._report.plots.curves import central_values
 from ohsurvey._results import UNMEASURED, Component, Estimate
-from ohsurvey._validation.simulation.clouds import TrueCloud
+from ohsurvey._simulation.clouds import TrueCloud
 
 WELL, POORLY = "well fit", "poorly fit"
 FALSE_NEGATIVE, FALSE_POSITIVE = "false negative", "false positive"

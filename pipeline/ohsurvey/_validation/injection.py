@@ -11,14 +11,14 @@ from ohsurvey._model.spectra import channel_width, predict, smoothing_share
 from ohsurvey._results import Component, SightlineFit, SpectrumFit
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import Sightline, Spectrum
-from ohsurvey._validation.grades import centres, match
-from ohsurvey._validation.simulation.clouds import (
+from ohsurvey._simulation.clouds import (
     TrueCloud,
     log_uniform,
     peak_kind,
     reference_line,
     typical_cloud,
 )
+from ohsurvey._validation.grades import centres, match
 
 WINGS = 2.0  # FWHM either side of a component, where it has fallen to 10⁻⁵ of its peak
 

@@ -4,18 +4,18 @@ import hashlib
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from importlib.resources import files
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
 
-from ohsurvey._io.atomic import replacing
+from ohsurvey._atomic import replacing
 from ohsurvey._settings.fit import FitSettings
-from ohsurvey._survey.pool_base import Pool
+from ohsurvey._sources import digest_of, imported_by
+from ohsurvey._survey.pools.base import Pool
 from ohsurvey._validation.experiments import EXPERIMENTS
 from ohsurvey._validation.experiments.base import Experiment, Row, Trial
-from ohsurvey._version import __version__
 
 LARGEST_BATCH = 25
 
@@ -44,17 +44,19 @@ class Job:
     def fingerprint(self) -> str:
         """Changes with anything that would change the trials, the fitter's source included."""
         given = (
-            __version__,
+            _source_digest(self.experiment.run.__module__),
             self.experiment.cases,
             self.trials,
             self.max_seconds,
             self.settings.model_dump_json(),
         )
-        digest = hashlib.sha256(repr(given).encode())
-        for package in ("_model", "_inference"):
-            for source in sorted(Path(str(files("ohsurvey") / package)).rglob("*.py")):
-                digest.update(source.read_bytes())
-        return digest.hexdigest()[:16]
+        return hashlib.sha256(repr(given).encode()).hexdigest()[:16]
+
+
+@cache
+def _source_digest(module: str) -> str:
+    """Of an experiment, and so of the simulation and the fitter that it imports."""
+    return digest_of(imported_by([module]))
 
 
 def attempt(work: Callable[[], list[Row]], worst: Row) -> list[Row]:

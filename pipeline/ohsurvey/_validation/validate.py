@@ -8,19 +8,19 @@ from pathlib import Path
 
 from astropy.table import Table
 
+from ohsurvey._atomic import replacing
 from ohsurvey._errors import InputError
-from ohsurvey._io.atomic import replacing
 from ohsurvey._settings.execution import Execution
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._settings.load import FitConfig
-from ohsurvey._survey.pool_base import Pool
-from ohsurvey._survey.pools import open_pool
+from ohsurvey._simulation.files import changed_settings, is_free, writing_to
+from ohsurvey._survey.pools.base import Pool
+from ohsurvey._survey.pools.opening import open_pool
 from ohsurvey._survey.progress import Progress
 from ohsurvey._survey.survey import compile_once
 from ohsurvey._validation import summary
 from ohsurvey._validation.experiments import EXPERIMENTS
 from ohsurvey._validation.running import Job, run_job, save, saved
-from ohsurvey._validation.simulation.files import changed_settings, is_free, writing_to
 
 MARKER = ".ohsurvey-validation"
 SUMMARY = "summary.md"

@@ -11,6 +11,8 @@ from ohsurvey._model.priors import draw_clouds
 from ohsurvey._results import SightlineFit
 from ohsurvey._settings.fit import Cleaning, FitSettings
 from ohsurvey._sightline import Array, Sightline
+from ohsurvey._simulation.clouds import TrueCloud, parameters
+from ohsurvey._simulation.spectra import Instrument, peak
 from ohsurvey._validation.experiments import panels
 from ohsurvey._validation.experiments.base import (
     MODEL_TITLES,
@@ -25,8 +27,6 @@ from ohsurvey._validation.experiments.base import (
     where,
 )
 from ohsurvey._validation.grades import held
-from ohsurvey._validation.simulation.clouds import TrueCloud, parameters
-from ohsurvey._validation.simulation.spectra import Instrument, peak
 from ohsurvey._validation.statistics import RANK_BINS, SIGNIFICANCE, Share, flatness, rank
 
 COUNTS = (1, 2)

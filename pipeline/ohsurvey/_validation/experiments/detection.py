@@ -10,6 +10,13 @@ from matplotlib.figure import Figure
 from ohsurvey._inference.fit import fit_from
 from ohsurvey._results import ModelName
 from ohsurvey._sightline import Sightline
+from ohsurvey._simulation.clouds import (
+    VELOCITY_RANGE,
+    TrueCloud,
+    paper_cloud,
+    parameters,
+)
+from ohsurvey._simulation.spectra import Instrument, rms_for_snr
 from ohsurvey._validation.experiments import panels
 from ohsurvey._validation.experiments.base import (
     MODEL_TITLES,
@@ -26,13 +33,6 @@ from ohsurvey._validation.experiments.base import (
     where,
 )
 from ohsurvey._validation.grades import FALSE_NEGATIVE, GRADES, WELL, grade
-from ohsurvey._validation.simulation.clouds import (
-    VELOCITY_RANGE,
-    TrueCloud,
-    paper_cloud,
-    parameters,
-)
-from ohsurvey._validation.simulation.spectra import Instrument, rms_for_snr
 from ohsurvey._validation.statistics import Share, Threshold, threshold
 
 SNR_GRID = (0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 3.0, 5.0)

@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 
 from ohsurvey._results import UNMEASURED, ModelName
 from ohsurvey._sightline import LINES, Array
+from ohsurvey._simulation.clouds import TEX_RANGE, parameters
+from ohsurvey._simulation.spectra import Instrument
 from ohsurvey._validation.experiments import panels
 from ohsurvey._validation.experiments.base import (
     MODEL_TITLES,
@@ -22,8 +24,6 @@ from ohsurvey._validation.experiments.base import (
 )
 from ohsurvey._validation.experiments.detection import STRONG_SNR, draw_cloud, observe
 from ohsurvey._validation.grades import FALSE_NEGATIVE, WELL, grade
-from ohsurvey._validation.simulation.clouds import TEX_RANGE, parameters
-from ohsurvey._validation.simulation.spectra import Instrument
 from ohsurvey._validation.statistics import Share
 
 BIN_SIZE = 100

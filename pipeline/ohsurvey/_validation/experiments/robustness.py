@@ -8,6 +8,9 @@ from matplotlib.figure import Figure
 
 from ohsurvey._model.spectra import profile
 from ohsurvey._sightline import Sightline
+from ohsurvey._simulation.clouds import TrueCloud, log_uniform, typical_cloud
+from ohsurvey._simulation.faults import smooth_signal
+from ohsurvey._simulation.spectra import Instrument, rms_by_kind
 from ohsurvey._validation.experiments import panels
 from ohsurvey._validation.experiments.base import (
     MODEL_TITLES,
@@ -25,9 +28,6 @@ from ohsurvey._validation.experiments.base import (
 from ohsurvey._validation.experiments.calibration import CHANNEL_WIDTHS
 from ohsurvey._validation.experiments.detection import STRONG_SNR
 from ohsurvey._validation.grades import centres, held, match
-from ohsurvey._validation.simulation.clouds import TrueCloud, log_uniform, typical_cloud
-from ohsurvey._validation.simulation.faults import smooth_signal
-from ohsurvey._validation.simulation.spectra import Instrument, rms_by_kind
 from ohsurvey._validation.statistics import Share
 
 NOISE_TARGET = 0.005

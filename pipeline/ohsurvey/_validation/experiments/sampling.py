@@ -10,6 +10,13 @@ from matplotlib.figure import Figure
 from ohsurvey._inference.fit import fit_from
 from ohsurvey._results import Rung, SightlineFit
 from ohsurvey._sightline import Array, Sightline
+from ohsurvey._simulation.clouds import (
+    VELOCITY_RANGE,
+    TrueCloud,
+    log_uniform,
+    typical_cloud,
+)
+from ohsurvey._simulation.spectra import Instrument, rms_by_kind
 from ohsurvey._validation.experiments import panels
 from ohsurvey._validation.experiments.base import (
     MODEL_TITLES,
@@ -26,13 +33,6 @@ from ohsurvey._validation.experiments.base import (
 )
 from ohsurvey._validation.experiments.robustness import KELVIN_PER_TAU
 from ohsurvey._validation.grades import medians
-from ohsurvey._validation.simulation.clouds import (
-    VELOCITY_RANGE,
-    TrueCloud,
-    log_uniform,
-    typical_cloud,
-)
-from ohsurvey._validation.simulation.spectra import Instrument, rms_by_kind
 from ohsurvey._validation.statistics import Share
 
 RMS = 0.003

@@ -7,13 +7,13 @@ from astropy.table import Table
 from matplotlib.figure import Figure
 
 from ohsurvey._inference.fit import fit_sightline
+from ohsurvey._simulation.clouds import log_uniform, typical_cloud
+from ohsurvey._simulation.spectra import Instrument, rms_by_kind
 from ohsurvey._validation.experiments import panels
 from ohsurvey._validation.experiments.base import Experiment, Headline, Row, Trial, column, where
 from ohsurvey._validation.grades import centres, match
 from ohsurvey._validation.injection import Population, has_room, inject
 from ohsurvey._validation.purity import count_false
-from ohsurvey._validation.simulation.clouds import log_uniform, typical_cloud
-from ohsurvey._validation.simulation.spectra import Instrument, rms_by_kind
 from ohsurvey._validation.statistics import Share
 
 POPULATION = Population(peak=(0.002, 0.1), fwhm=(0.5, 5.0))

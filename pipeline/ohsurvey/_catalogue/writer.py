@@ -1,0 +1,263 @@
+"""Write a catalogue of any size from a stream of Rows."""
+
+import io
+import json
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+import h5py
+import numpy as np
+from numpy.lib.recfunctions import require_fields
+from numpy.typing import NDArray
+
+from ohsurvey._atomic import replacing
+from ohsurvey._catalogue.reader import INDEX, Metadata, location, runs
+from ohsurvey._catalogue.rows import PER_SIGHTLINE, Rows, counts, each_grid
+from ohsurvey._catalogue.schema import (
+    FLAG_NAMES,
+    FORMAT_VERSION,
+    LAYOUTS,
+    POOLS,
+    TABLES,
+    merged_columns,
+    table_dtype,
+)
+from ohsurvey._flags import flag_names
+
+BUFFER_BYTES = 1 << 22
+SIGHTLINES_AT_ONCE = 2048
+GRIDS_REMEMBERED = 10_000  # past this, grids are evidently not shared, and may be stored twice
+
+_TEXTS = ("name", "status", "reason")
+_STORED_GRIDS = np.dtype([("grid", "<u8"), ("start", "<i8"), ("size", "<i8")])
+_SPOOLED_INDEX = np.dtype(INDEX.descr + [(text, "<i8", (2,)) for text in _TEXTS])
+
+
+class CatalogueWriter:
+    """A context manager that takes Rows in any order, and gives tables sorted by sightline.
+
+    The file appears at ``path`` only when the block ends without an error; until then
+    ``metadata`` may be replaced. Memory grows by 16 bytes a sightline. A full disk raises OSError.
+    """
+
+    def __init__(self, path: Path, metadata: Metadata) -> None:
+        self.path = Path(path)
+        self.metadata = metadata
+        self._widths = dict.fromkeys(_TEXTS, 1)
+        self._flags_seen = {0}
+        self._grids_seen: set[int] = set()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            temporary = stack.enter_context(replacing(self.path))
+            self._sink = stack.enter_context(_Sink(temporary, "w+"))
+            self._file = stack.enter_context(h5py.File(self._sink, "w", libver=("v110", "v110")))
+            # Tables wait in nameless files until their order and the widths of their text are
+            # known. The bulk, spectra and draws, goes straight to its place.
+            dtypes = {name: table_dtype(name) for name in (*TABLES, *LAYOUTS)}
+            dtypes |= dict.fromkeys(_TEXTS, np.dtype("u1")) | {"index": _SPOOLED_INDEX}
+            self._spools = {
+                name: _Spool(stack.enter_context(tempfile.TemporaryFile(dir=self.path.parent)), d)
+                for name, d in dtypes.items()
+            }
+            bulk = {**dict.fromkeys(POOLS, "<f4"), "velocities": "<f8", "grids": _STORED_GRIDS}
+            self._bulk = {name: _Growing(self._file, name, d) for name, d in bulk.items()}
+            self._stack = stack.pop_all()
+        return self
+
+    def append(self, rows: Rows) -> None:
+        """Add sightlines whose keys the catalogue does not yet hold."""
+        with self._sink.checked():
+            self._append(rows)
+
+    def _append(self, rows: Rows) -> None:
+        index = np.zeros(len(rows["sightlines"]), _SPOOLED_INDEX)
+        index["sightline"] = rows["sightlines"]["sightline"]
+        for name in PER_SIGHTLINE:
+            target = self._bulk[name] if name in POOLS else self._spools[name]
+            index[name] = _extents(target.size, counts(rows, name))
+            target.append(rows[name])
+        for name in _TEXTS:
+            texts = rows["sightlines"][name]
+            index[name] = _extents(self._spools[name].size, np.strings.str_len(texts))
+            self._spools[name].append(np.frombuffer(b"".join(texts.tolist()), dtype="u1"))
+            self._widths[name] = int(index[name][:, 1].max(initial=self._widths[name]))
+        for name in ("sightlines", "segments", "components"):
+            self._flags_seen.update(rows[name]["flags"].tolist())
+        self._spools["index"].append(index)
+        self._append_grids(rows)
+
+    def _append_grids(self, rows: Rows) -> None:
+        for grid, velocity in each_grid(rows):
+            if grid not in self._grids_seen:
+                if len(self._grids_seen) < GRIDS_REMEMBERED:
+                    self._grids_seen.add(grid)
+                entry = (grid, self._bulk["velocities"].size, len(velocity))
+                self._bulk["grids"].append(np.array([entry], _STORED_GRIDS))
+                self._bulk["velocities"].append(velocity)
+
+    def __exit__(self, *failure: Any) -> None:
+        if failure[0] is not None:
+            self._stack.__exit__(*failure)
+            return
+        with self._stack, self._sink.checked():
+            self._write_tables()
+            for array in self._bulk.values():
+                array.flush()
+            self._file.attrs.update(self.metadata.as_attributes(), format_version=FORMAT_VERSION)
+            self._file.close()
+
+    def _write_tables(self) -> None:
+        outputs = {name: _Growing(self._file, name, self._dtype(name)) for name in TABLES}
+        outputs |= {name: _Growing(self._file, name, d) for name, d in LAYOUTS.items()}
+        final_index = _Growing(self._file, "index", INDEX)
+        for index in self._sorted_index():
+            for name, output in outputs.items():
+                table = self._finished(name, index, output.dtype)
+                index[name] = _extents(output.size, index[name][:, 1])
+                output.append(table)
+            final_index.append(index)
+            self._sink.check()
+        for output in (*outputs.values(), final_index):
+            output.flush()
+        for name in TABLES:
+            self._file[f"{name}.__table_column_meta__"] = _astropy_header(name)
+
+    def _dtype(self, table: str) -> np.dtype[Any]:
+        dtype = table_dtype(table, self._widths)
+        if FLAG_NAMES not in merged_columns(table):
+            return dtype
+        width = max(1, *(len(_spelled(flags)) for flags in self._flags_seen))
+        return np.dtype([*dtype.descr, (FLAG_NAMES.name, f"S{width}")])
+
+    def _sorted_index(self) -> Iterator[NDArray[Any]]:
+        spool = self._spools["index"]
+        keys = np.empty(spool.size, dtype=np.int64)
+        for start in range(0, spool.size, SIGHTLINES_AT_ONCE):
+            size = min(SIGHTLINES_AT_ONCE, spool.size - start)
+            keys[start : start + size] = spool.read(np.array([[start, size]]))["sightline"]
+        order = np.argsort(keys)
+        keys.sort()
+        if (twice := np.flatnonzero(keys[1:] == keys[:-1])).size:
+            raise ValueError(f"sightline {keys[twice[0]]} was appended twice")
+        step = max(1, min(SIGHTLINES_AT_ONCE, BUFFER_BYTES // sum(self._widths.values())))
+        for start in range(0, len(order), step):
+            chosen = order[start : start + step]
+            yield spool.read(np.column_stack([chosen, np.ones_like(chosen)]))
+
+    def _finished(self, name: str, index: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+        """The rows of one table for these sightlines, with their text."""
+        table = require_fields(self._spools[name].read(index[name]), dtype)
+        if FLAG_NAMES.name in (dtype.names or ()):
+            table[FLAG_NAMES.name] = [_spelled(flags) for flags in table["flags"].tolist()]
+        for column in _TEXTS if name == "sightlines" else ():
+            text = self._spools[column].read(index[column]).tobytes()
+            extents = _extents(0, index[column][:, 1]).tolist()
+            table[column] = [text[start : start + size] for start, size in extents]
+        return table
+
+
+_spelled = cache(flag_names)
+
+
+def _extents(first: int, sizes: NDArray[Any]) -> NDArray[np.int64]:
+    """Start and size of pieces laid end to end."""
+    return np.column_stack([first + np.cumsum(sizes) - sizes, sizes])
+
+
+def _astropy_header(table: str) -> NDArray[np.bytes_]:
+    """The YAML from which astropy takes units. JSON is YAML, and spares us importing astropy."""
+    entries = [
+        {"name": c.name, "description": c.description, "meta": {"ucd": c.ucd}}
+        | ({"unit": c.unit} if c.unit else {})
+        for c in merged_columns(table)
+    ]
+    return np.array([json.dumps({"datatype": entries})], dtype="S")
+
+
+class _Spool:
+    """An array in a temporary file."""
+
+    def __init__(self, stream: BinaryIO, dtype: np.dtype[Any]) -> None:
+        self.stream, self.dtype, self.size = stream, dtype, 0
+
+    def append(self, array: NDArray[Any]) -> None:
+        self.stream.write(array.astype(self.dtype, copy=False).tobytes())
+        self.size += len(array)
+
+    def read(self, extents: NDArray[Any]) -> NDArray[Any]:
+        content = bytearray()
+        for start, stop in runs(extents):
+            self.stream.seek(start * self.dtype.itemsize)
+            content += self.stream.read((stop - start) * self.dtype.itemsize)
+        return np.frombuffer(content, dtype=self.dtype)
+
+
+class _Growing:
+    """A dataset that is written in large pieces."""
+
+    def __init__(self, file: h5py.File, name: str, dtype: Any) -> None:
+        self.file, self.location, self.dtype = file, location(name), np.dtype(dtype)
+        self.size = self.written = 0
+        self.waiting = [np.empty(0, self.dtype)]
+
+    def append(self, array: NDArray[Any]) -> None:
+        if len(array):
+            self.waiting.append(require_fields(array, self.dtype) if self.dtype.names else array)
+            self.size += len(array)
+        if (self.size - self.written) * self.dtype.itemsize >= BUFFER_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        piece = np.concatenate(self.waiting)
+        if self.location not in self.file:
+            chunk = max(1, min(len(piece), (1 << 18) // self.dtype.itemsize))
+            # Tables are largely NaN and padding. Noisy spectra do not repay compression.
+            options = {"compression": "gzip", "compression_opts": 1} if self.dtype.names else {}
+            options["fletcher32"] = True
+            self.file.create_dataset(
+                self.location, (0,), self.dtype, maxshape=(None,), chunks=(chunk,), **options
+            )
+        dataset = self.file[self.location]
+        dataset.resize((self.size,))
+        dataset[self.written :] = piece
+        self.written, self.waiting = self.size, [np.empty(0, self.dtype)]
+
+
+class _Sink(io.FileIO):
+    """A file that keeps a failed write from HDF5, which would crash on closing, until `check`."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        view = memoryview(content).cast("B")
+        done = 0
+        try:
+            while done < len(view) and self.failure is None:
+                done += super().write(view[done:])
+        except OSError as error:
+            self.failure = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def check(self) -> None:
+        if self.failure is not None:
+            raise self.failure
+
+    @contextmanager
+    def checked(self) -> Iterator[None]:
+        """Report a failed write, rather than the bad checksum that HDF5 then reads back."""
+        try:
+            yield
+        finally:
+            self.check()

@@ -1,0 +1,1 @@
+"""Finding the modes of a rung, and sampling its posterior and evidence."""

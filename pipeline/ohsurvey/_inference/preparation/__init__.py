@@ -1,0 +1,1 @@
+"""Before the ladder: noise, masks, baselines, and where to cut."""

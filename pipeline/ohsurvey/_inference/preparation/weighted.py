@@ -1,0 +1,108 @@
+"""A spectrum as the likelihood sees it: masked, whitened, and with a baseline to integrate out."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from ohsurvey._inference.preparation.noise import Flags, Noise, median, whiten
+from ohsurvey._sightline import Array, Spectrum
+
+BASELINE_SPREAD = 100.0  # prior σ of each baseline coefficient, in units of the rms
+CHANNELS_PER_TERM = 20  # a baseline gets no more terms than the channels can support
+
+
+@dataclass(frozen=True)
+class WeightedSpectrum:
+    """One spectrum, the channels that count, and their noise.
+
+    ``max_terms`` bounds the baseline: 0 for none, 1 for a constant, and so on.
+    """
+
+    spectrum: Spectrum
+    usable: Flags
+    noise: Noise
+    step: float
+    max_terms: int
+
+    @cached_property
+    def value(self) -> Array:
+        """The spectrum with zeros in its masked channels."""
+        return np.where(self.usable, self.spectrum.value, 0.0)
+
+    @cached_property
+    def rms(self) -> float:
+        """The typical noise in one channel."""
+        rms = self.noise.rms[self.usable]
+        return median(rms[:: len(rms) // 500 + 1])
+
+    @cached_property
+    def filter(self) -> tuple[Array, Array]:
+        """See `Noise.filter`."""
+        return self.noise.filter(self.usable)
+
+    @cached_property
+    def polynomials(self) -> Array:
+        """Legendre polynomials over the band: (term, channel)."""
+        terms = min(self.max_terms, max(int(self.usable.sum()) // CHANNELS_PER_TERM, 1))
+        return _legendre(self.spectrum.velocity.tobytes())[:terms]
+
+    @cached_property
+    def basis(self) -> Array:
+        """The whitened polynomials."""
+        return self.whiten(self.polynomials)
+
+    @cached_property
+    def _inverse_root(self) -> Array:
+        """L⁻¹, which makes the basis orthonormal term by term."""
+        gram = self.basis @ self.basis.T + self.baseline_precision(len(self.basis)) * 1e-6
+        return np.linalg.inv(np.linalg.cholesky(gram))
+
+    @cached_property
+    def _null_amplitudes(self) -> Array:
+        return self._inverse_root @ (self.basis @ self.whiten(self.value))
+
+    def distance_to_data(self, velocity: float) -> float:
+        """How far the nearest usable channel is, km/s."""
+        return float(np.abs(self.spectrum.velocity[self.usable] - velocity).min())
+
+    def whiten(self, values: Array) -> Array:
+        """Whiten along the last axis."""
+        return whiten(values, *self.filter)
+
+    def baseline_precision(self, terms: int) -> Array:
+        """Prior precision of a baseline's coefficients."""
+        return np.eye(terms) / (BASELINE_SPREAD * self.rms) ** 2
+
+    def term_amplitudes(self, model: Array) -> Array:
+        """The residual's pull on each further baseline term, in σ."""
+        if not self.max_terms:
+            return np.zeros(0)
+        if not model.any():
+            return self._null_amplitudes
+        return self._null_amplitudes - self._inverse_root @ (self.basis @ self.whiten(model))
+
+    def fit_baseline(self, model: Array, terms: int) -> Array:
+        """Legendre coefficients of the best baseline under a model."""
+        if not terms:
+            return np.zeros(0)
+        return self.term_amplitudes(model)[:terms] @ self._inverse_root[:terms, :terms]
+
+    def power(self, model: Array, terms: int) -> tuple[float, float]:
+        """A model's (S/N)², and the part of it that a baseline of this length cannot mimic."""
+        white = self.whiten(model)
+        mimicked = self._inverse_root[:terms] @ (self.basis @ white) if terms else np.zeros(0)
+        return float(white @ white), max(float(white @ white - mimicked @ mimicked), 0.0)
+
+    def baseline(self, coefficients: Array) -> Array:
+        """A baseline in every channel."""
+        return coefficients @ self.polynomials[: len(coefficients)]
+
+
+@lru_cache(maxsize=8)
+def _legendre(grid: bytes) -> Array:
+    """Sightlines of one cube share their grids, so these are kept."""
+    velocity = np.frombuffer(grid)
+    x = 2 * (velocity - velocity[0]) / (velocity[-1] - velocity[0]) - 1
+    return np.ascontiguousarray(legvander(x, 7).T)

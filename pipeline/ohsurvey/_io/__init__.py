@@ -1,1 +1,0 @@
-"""Spectrum tables, cubes, source lists and the catalogue. Units are settled here."""

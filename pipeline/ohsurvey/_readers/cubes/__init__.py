@@ -1,0 +1,1 @@
+"""FITS cubes and images: axes, beams, sky and pixels."""

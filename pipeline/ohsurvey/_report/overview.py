@@ -1,0 +1,88 @@
+"""A catalogue reduced to one row a sightline, for the maps and the report."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ohsurvey._catalogue.reader import Catalogue
+from ohsurvey._flags import Flag
+from ohsurvey._sightline import LINES, Array
+
+# Blends and unresolved lines are ordinary, and their intervals allow for them.
+DOUBTFUL = ~(Flag.BLENDED | Flag.UNRESOLVED)
+PEAKS = [f"{kind}_{line}" for kind in ("tau", "tb") for line in (1667, 1665, 1612, 1720)]
+
+
+@dataclass(frozen=True)
+class Overview:
+    """The tables' main columns, and ways to carry a component's value to its sightline."""
+
+    sightlines: NDArray[Any]
+    segments: NDArray[Any]
+    components: NDArray[Any]
+
+    @classmethod
+    def of(cls, catalogue: Catalogue) -> "Overview":
+        """Read what is needed, which leaves out the spectra, the draws and the intervals."""
+
+        return cls(
+            catalogue.array("sightlines"),
+            catalogue.array("segments", ["sightline", "probability", "chi2", "n_channels"]),
+            catalogue.array(
+                "components", ["sightline", "snr", "flags", "velocity", "fwhm", "log_n_oh", *PEAKS]
+            ),
+        )
+
+    @cached_property
+    def fitted(self) -> NDArray[np.bool_]:
+        """For each sightline, whether it has a fit."""
+        return self.sightlines["status"] == b"ok"
+
+    @cached_property
+    def failed(self) -> NDArray[np.bool_]:
+        """For each sightline, whether a fit was tried in vain."""
+        return self.sightlines["status"] == b"failed"
+
+    @cached_property
+    def detected(self) -> NDArray[np.bool_]:
+        """For each sightline, whether it has a component."""
+        return self.sightlines["n_components"] > 0
+
+    @cached_property
+    def doubtful(self) -> NDArray[np.bool_]:
+        """For each sightline, whether a flag asks for a look."""
+        return (self.sightlines["flags"] & int(DOUBTFUL)) != 0
+
+    @cached_property
+    def peak_column(self) -> str:
+        """The peak that most components have; a main line's if there is a choice."""
+        return max(PEAKS, key=lambda name: np.isfinite(self.components[name]).sum())
+
+    def observed(self, kind: str) -> list[int]:
+        """The lines that some sightline measured as ``tau`` or as ``tb``."""
+        return [n for n in LINES if np.isfinite(self.sightlines[f"rms_{kind}_{n}"]).any()]
+
+    def owner(self, table: NDArray[Any]) -> NDArray[np.intp]:
+        """For each row of another table, its row of `sightlines`."""
+        return np.searchsorted(self.sightlines["sightline"], table["sightline"])
+
+    def total(self, values: Array) -> Array:
+        """For each sightline, the sum over its components."""
+        return np.bincount(self.owner(self.components), values, len(self.sightlines)).astype(float)
+
+    def strongest(self, values: Array, strength: Array | None = None) -> Array:
+        """For each sightline, the value of its strongest component (by S/N); NaN if it has none."""
+        order = np.argsort(self.components["snr"] if strength is None else strength)[::-1]
+        owners, first = np.unique(self.owner(self.components)[order], return_index=True)
+        result = np.full(len(self.sightlines), np.nan)
+        result[owners] = values[order[first]]
+        return result
+
+    def worst_segment(self, values: Array, pick: np.ufunc) -> Array:
+        """For each sightline, `numpy.fmin` or `numpy.fmax` over its segments."""
+        result = np.full(len(self.sightlines), np.nan)
+        pick.at(result, self.owner(self.segments), values)
+        return result

@@ -1,0 +1,104 @@
+"""The few lines with which a command ends."""
+
+import shlex
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ohsurvey._survey.progress import counted
+from ohsurvey._survey.state.shards import Shard
+from ohsurvey._survey.stopping import SOME_FAILED
+
+FAILURES_SHOWN = 5
+
+
+@dataclass
+class Totals:
+    """What a catalogue holds.
+
+    Attributes
+    ----------
+    statuses
+        The number of sightlines with each status.
+    detections
+        Sightlines with at least one component.
+    failures
+        The name and reason of the first few sightlines that failed.
+    """
+
+    path: Path
+    partial: bool = False
+    statuses: dict[str, int] = field(default_factory=dict)
+    detections: int = 0
+    components: int = 0
+    flagged: int = 0
+    failures: list[str] = field(default_factory=list)
+
+    def add(self, sightlines: NDArray[Any], components: NDArray[Any]) -> None:
+        """Count more rows of the two tables."""
+        more = Counter(status.decode() for status in sightlines["status"].tolist())
+        self.statuses = dict(Counter(self.statuses) + more)
+        self.detections += int(np.count_nonzero(sightlines["n_components"]))
+        self.components += len(components)
+        self.flagged += int(np.count_nonzero(components["flags"]))
+        failed = sightlines[sightlines["status"] == b"failed"]
+        for name, reason in failed[["name", "reason"]][: FAILURES_SHOWN - len(self.failures)]:
+            name, reason = name.decode(), reason.decode()
+            self.failures.append(reason if reason.startswith(name) else f"{name}: {reason}")
+
+    @property
+    def sightlines(self) -> int:
+        """The number of sightlines, whatever became of them."""
+        return sum(self.statuses.values())
+
+    @property
+    def failed(self) -> int:
+        """The number whose fit failed."""
+        return self.statuses.get("failed", 0)
+
+    @property
+    def exit_status(self) -> int:
+        """The status with which the command should end."""
+        return SOME_FAILED if self.failed else 0
+
+    def __str__(self) -> str:
+        order = sorted(self.statuses, key=lambda status: (status != "ok", status))
+        tally = ", ".join(f"{self.statuses[status]:,} {status}" for status in order)
+        lines = [counted(self.sightlines, "sightline") + (f": {tally}" if tally else "")]
+        lines += [f"  failed: {failure}" for failure in self.failures]
+        if (more := self.failed - len(self.failures)) > 0:
+            lines.append(f"  and {more:,} more: see `reason` in the sightlines table")
+        if "ok" in self.statuses:
+            found = counted(self.components, "component")
+            where = f" in {counted(self.detections, 'sightline')}, {self.flagged:,} flagged"
+            lines.append(found + where * bool(self.components))
+        else:
+            lines.append("Nothing was fitted.")
+        lines.append(f"{'PARTIAL catalogue' if self.partial else 'Catalogue'}: {self.path}")
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True)
+class ShardTotals:
+    """The sightlines of a shard that has finished."""
+
+    output: Path
+    shard: Shard
+    done: int
+    failed: int
+
+    @property
+    def exit_status(self) -> int:
+        """The status with which the command should end."""
+        return SOME_FAILED if self.failed else 0
+
+    def __str__(self) -> str:
+        return (
+            f"Shard {self.shard} has finished: {counted(self.done, 'sightline')} done, "
+            f"{self.failed:,} failed.\n"
+            f"When all have: ohsurvey merge {shlex.quote(str(self.output))}"
+        )
