@@ -1,8 +1,9 @@
 # Each target sets up .venv by itself, so it works alone in a fresh clone.
 PYTHON ?= python3
 BIN := .venv/bin
+TESTS ?= tests/unit
 
-.PHONY: demo test test-slurm lint clean
+.PHONY: demo test test-quick test-slurm test-oldest lint docs clean
 
 demo: .venv/installed
 	$(BIN)/ohsurvey demo
@@ -10,6 +11,19 @@ demo: .venv/installed
 test: .venv/installed-test
 	$(BIN)/ohsurvey compile
 	$(BIN)/python -m pytest -n 2
+
+# For everyday work: the unit tests, less the few that are marked slow.
+test-quick: .venv/installed-test
+	$(BIN)/ohsurvey compile
+	$(BIN)/python -m pytest -n 2 tests/unit -m "not slow"
+
+# The unit tests, with every dependency at the lowest version that pyproject.toml allows.
+test-oldest: .venv/installed
+	$(BIN)/pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/oldest
+	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct --editable ".[test]"
+	.venv/oldest/bin/ohsurvey compile
+	.venv/oldest/bin/python -m pytest -n 2 $(TESTS)
 
 # Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
 test-slurm: .venv/installed-test
@@ -20,6 +34,11 @@ lint: .venv/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python docs/reference.py --check
+
+# The reference tables of settings, columns and flags.
+docs: .venv/installed
+	$(BIN)/python docs/reference.py
 
 clean:
 	rm -rf .venv
