@@ -15,7 +15,8 @@ from scipy.special import ndtri
 from ohsurvey._inference.engines.fast import FastSampler
 from ohsurvey._inference.engines.search import Search
 from ohsurvey._inference.fit import fit_sightline
-from ohsurvey._inference.preparation.settle import ProblemBuilder, settle
+from ohsurvey._inference.preparation.builder import ProblemBuilder
+from ohsurvey._inference.preparation.settle import settle
 from ohsurvey._inference.problem import Clock
 from ohsurvey._model.kernels.components import natural_to_sampled
 from ohsurvey._model.lines import on_off_columns

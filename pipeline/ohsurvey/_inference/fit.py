@@ -12,8 +12,9 @@ import numpy as np
 from ohsurvey._flags import Flag
 from ohsurvey._inference.engines.search import Search
 from ohsurvey._inference.ladder import Ladder
+from ohsurvey._inference.preparation.builder import ProblemBuilder, check_sightline
 from ohsurvey._inference.preparation.segments import Segment, cut
-from ohsurvey._inference.preparation.settle import ProblemBuilder, Settled, check_sightline, settle
+from ohsurvey._inference.preparation.settle import Settled, settle
 from ohsurvey._inference.problem import Clock, Mode
 from ohsurvey._inference.summaries.flags import (
     Residuals,

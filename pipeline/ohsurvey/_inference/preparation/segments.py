@@ -10,7 +10,8 @@ from itertools import pairwise
 import numpy as np
 
 from ohsurvey._errors import InputError
-from ohsurvey._inference.preparation.settle import ProblemBuilder, Settled
+from ohsurvey._inference.preparation.builder import ProblemBuilder
+from ohsurvey._inference.preparation.settle import Settled
 from ohsurvey._inference.preparation.sketch import HINT, Sketch
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import Problem
@@ -59,13 +60,11 @@ def cut(builder: ProblemBuilder, settled: Settled) -> list[Segment]:
     return segments
 
 
-def between_cuts(
-    weighted_spectra: Sequence[WeightedSpectrum], cuts: Sequence[float]
-) -> list[Range]:
+def between_cuts(spectra: Sequence[WeightedSpectrum], cuts: Sequence[float]) -> list[Range]:
     """Ranges that cover every channel once, with each cut moved off the channels."""
     if not cuts:
         return [(-np.inf, np.inf)]
-    grid = np.unique(np.concatenate([weighted.spectrum.velocity for weighted in weighted_spectra]))
+    grid = np.unique(np.concatenate([weighted.spectrum.velocity for weighted in spectra]))
     after = np.unique(np.searchsorted(grid, cuts).clip(1, len(grid) - 1))
     return list(pairwise([-np.inf, *(float(grid[i - 1] + grid[i]) / 2 for i in after), np.inf]))
 
@@ -77,27 +76,27 @@ def by_hand(ranges: Sequence[Range]) -> list[Range]:
 
 
 def paper_cuts(
-    weighted_spectra: Sequence[WeightedSpectrum], baselines: Sequence[np.ndarray], rule: Cutting
+    spectra: Sequence[WeightedSpectrum], baselines: Sequence[np.ndarray], rule: Cutting
 ) -> list[float]:
     """The middle of every quiet gap between runs of channels above the detection limit."""
     signals: list[Range] = []
-    for weighted, baseline in zip(weighted_spectra, baselines, strict=True):
+    for weighted, baseline in zip(spectra, baselines, strict=True):
         high = weighted.usable & (
             np.abs(weighted.value - baseline) > rule.threshold * weighted.noise.rms
         )
         edges = np.flatnonzero(np.diff(high, prepend=False, append=False)).reshape(-1, 2)
         velocity = weighted.spectrum.velocity
         signals += [(velocity[a], velocity[b - 1]) for a, b in edges if b - a >= rule.channels]
-    step = min(weighted.step for weighted in weighted_spectra)
+    step = min(weighted.step for weighted in spectra)
     return [(lo + hi) / 2 for lo, hi in _gaps(signals) if hi - lo > (rule.channels + 0.5) * step]
 
 
-def feature_cuts(weighted_spectra: Sequence[WeightedSpectrum], rough: Sketch) -> list[float]:
+def feature_cuts(spectra: Sequence[WeightedSpectrum], rough: Sketch) -> list[float]:
     """One cut in each gap between the wings of features, clear of any hint of a fainter one."""
     problem, theta = rough.problem, rough.mode.theta
     if len(theta) < 2 * problem.size:
         return []
-    step = max(weighted.step for weighted in weighted_spectra)
+    step = max(weighted.step for weighted in spectra)
 
     def extent(velocity: float, fwhm: float, power: float) -> Range:
         sigmas = np.sqrt(np.log(max(power, 1.0) / WING_SNR**2))

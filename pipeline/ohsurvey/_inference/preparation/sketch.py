@@ -39,17 +39,17 @@ class Sketch:
     threshold: float  # the fall in χ² that was asked of a feature
 
 
-def sketch(weighted_spectra: Sequence[WeightedSpectrum], build: MakeProblem) -> Sketch:
+def sketch(spectra: Sequence[WeightedSpectrum], build: MakeProblem) -> Sketch:
     """Add features, or baseline terms, for as long as either lowers χ² by more than it costs."""
-    flat = np.array([len(weighted.polynomials[:1]) for weighted in weighted_spectra])
-    greedy = _GreedyFit(weighted_spectra, build)
-    longest = np.array([len(weighted.polynomials) for weighted in weighted_spectra])
-    best, terms = greedy.draw(flat, NULL.theta, bend=True)
+    flat = np.array([len(weighted.polynomials[:1]) for weighted in spectra])
+    greedy = _GreedyFit(spectra, build)
+    longest = np.array([len(weighted.polynomials) for weighted in spectra])
+    best, terms = greedy.grow(flat, NULL.theta, bend=True)
     if not np.array_equal(terms, flat):
         best, terms = _reconsider(greedy, best, terms, flat)
     # Where a baseline is seen to bend, the next term is likely there too, though not significant.
     # A broad feature below the noise is how a ripple looks, so it must outlast every term.
-    wanted = longest if _has_shallow_feature(best, weighted_spectra) else terms + (terms > flat)
+    wanted = longest if _has_shallow_feature(best, spectra) else terms + (terms > flat)
     wanted = np.minimum(wanted, longest)
     if np.array_equal(wanted, terms):
         return best
@@ -58,7 +58,7 @@ def sketch(weighted_spectra: Sequence[WeightedSpectrum], build: MakeProblem) -> 
     )
 
 
-def _has_shallow_feature(rough: Sketch, weighted_spectra: Sequence[WeightedSpectrum]) -> bool:
+def _has_shallow_feature(rough: Sketch, spectra: Sequence[WeightedSpectrum]) -> bool:
     problem, theta = rough.problem, rough.mode.theta
     limit = RIPPLE * (problem.data.v_max - problem.data.v_min)
     if any(
@@ -69,7 +69,7 @@ def _has_shallow_feature(rough: Sketch, weighted_spectra: Sequence[WeightedSpect
     return any(
         all(
             np.abs(model).max(initial=0.0) < SHALLOW * weighted.rms
-            for model, weighted in zip(problem.spectra(component), weighted_spectra, strict=True)
+            for model, weighted in zip(problem.spectra(component), spectra, strict=True)
         )
         for component in problem.split(theta)[broad]
     )
@@ -80,27 +80,27 @@ def _reconsider(
 ) -> tuple[Sketch, Array]:
     """A baseline that bent before the lines were all found may owe its shape to them."""
     best, terms = greedy.relax(best, terms, flat)
-    rival = greedy.draw(flat, NULL.theta, bend=False, allowance=greedy.price(best, terms))[0]
+    rival = greedy.grow(flat, NULL.theta, bend=False, allowance=greedy.price(best, terms))[0]
     return (rival, flat) if greedy.cost(rival, flat) < greedy.cost(best, terms) else (best, terms)
 
 
 class _GreedyFit:
-    def __init__(self, weighted_spectra: Sequence[WeightedSpectrum], build: MakeProblem) -> None:
-        self.weighted_spectra, self.build = weighted_spectra, build
-        channels = max(int(weighted.usable.sum()) for weighted in weighted_spectra)
+    def __init__(self, spectra: Sequence[WeightedSpectrum], build: MakeProblem) -> None:
+        self.spectra, self.build = spectra, build
+        channels = max(int(weighted.usable.sum()) for weighted in spectra)
         # About the most that noise alone gives, over all positions and widths.
-        self.threshold = 2 * np.log(channels) + 1.5 * len(weighted_spectra) + 6
+        self.threshold = 2 * np.log(channels) + 1.5 * len(spectra) + 6
 
     def refit(self, terms: Array, theta: Array, models: Sequence[Array]) -> Sketch:
         """Fit these features over baselines of these lengths."""
-        problem = self.build(self.weighted_spectra, self._backdrops(terms, models))
+        problem = self.build(self.spectra, self._rough_models(terms, models))
         return self._finish(problem, problem.maximise(theta) or NULL, terms)
 
-    def draw(
+    def grow(
         self, terms: Array, theta: Array, bend: bool, allowance: float = np.inf
     ) -> tuple[Sketch, Array]:
         """Add features, up to a price, and baseline terms too if ``bend``."""
-        current = self.refit(terms, theta, [np.zeros(len(t.value)) for t in self.weighted_spectra])
+        current = self.refit(terms, theta, [np.zeros(len(w.value)) for w in self.spectra])
         while len(current.mode.theta) < MAX_FEATURES * current.problem.size:
             if self._lowest_price(current) > allowance:
                 break
@@ -148,7 +148,7 @@ class _GreedyFit:
         """
         pulls = np.zeros((len(terms), terms.max()))
         for row, weighted, rough_model, n in zip(
-            pulls, self.weighted_spectra, current.rough_models, terms, strict=True
+            pulls, self.spectra, current.rough_models, terms, strict=True
         ):
             row[USUAL_TERMS:n] = weighted.term_amplitudes(rough_model.model)[USUAL_TERMS:n]
         shared = pulls.mean(axis=0)
@@ -173,7 +173,7 @@ class _GreedyFit:
         """χ² plus the price."""
         chi2 = sum(
             np.sum(weighted.whiten(weighted.value - b.model - weighted.baseline(b.baseline)) ** 2)
-            for weighted, b in zip(self.weighted_spectra, current.rough_models, strict=True)
+            for weighted, b in zip(self.spectra, current.rough_models, strict=True)
         )
         return float(chi2) + self.price(current, terms)
 
@@ -192,12 +192,12 @@ class _GreedyFit:
 
     def _choose_terms(self, current: Sketch, terms: Array) -> tuple[Array, float]:
         """Baseline lengths, no shorter than ``terms``, and the net fall in χ² that they bring."""
-        longest = max(len(weighted.polynomials) for weighted in self.weighted_spectra)
+        longest = max(len(weighted.polynomials) for weighted in self.spectra)
         if longest < 2:
             return terms, 0.0
         gains, added = np.zeros((2, len(terms), longest))
         for i, (weighted, rough_model) in enumerate(
-            zip(self.weighted_spectra, current.rough_models, strict=True)
+            zip(self.spectra, current.rough_models, strict=True)
         ):
             amplitudes = weighted.term_amplitudes(rough_model.model)
             gains[i, terms[i] : len(amplitudes)] = amplitudes[terms[i] :] ** 2
@@ -213,10 +213,10 @@ class _GreedyFit:
 
     def _finish(self, problem: Problem, mode: Mode, terms: Array) -> Sketch:
         models = problem.whole_spectra(mode.theta)
-        return Sketch(problem, mode, self._backdrops(terms, models), self.threshold)
+        return Sketch(problem, mode, self._rough_models(terms, models), self.threshold)
 
-    def _backdrops(self, terms: Array, models: Sequence[Array]) -> list[RoughModel]:
+    def _rough_models(self, terms: Array, models: Sequence[Array]) -> list[RoughModel]:
         return [
             RoughModel(model, weighted.fit_baseline(model, int(count)))
-            for weighted, model, count in zip(self.weighted_spectra, models, terms, strict=True)
+            for weighted, model, count in zip(self.spectra, models, terms, strict=True)
         ]

@@ -6,7 +6,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from ohsurvey._inference.preparation.noise import Flags, Noise, median, whiten
+from ohsurvey._inference.preparation.correlation import Noise, whiten
+from ohsurvey._inference.preparation.robust import Selection, median
+from ohsurvey._results import Mask, MaskReason
 from ohsurvey._sightline import Array, Spectrum
 
 BASELINE_SPREAD = 100.0  # prior σ of each baseline coefficient, in units of the rms
@@ -21,7 +23,7 @@ class WeightedSpectrum:
     """
 
     spectrum: Spectrum
-    usable: Flags
+    usable: Selection
     noise: Noise
     step: float
     max_terms: int
@@ -66,6 +68,12 @@ class WeightedSpectrum:
     def distance_to_data(self, velocity: float) -> float:
         """How far the nearest usable channel is, km/s."""
         return float(np.abs(self.spectrum.velocity[self.usable] - velocity).min())
+
+    def mask(self, reason: MaskReason, first: int, last: int, peak: float) -> Mask:
+        """A mask over these channels, both included, as far as the band has them."""
+        spectrum = self.spectrum
+        v_min, v_max = spectrum.velocity[[max(first, 0), min(last, len(spectrum.velocity) - 1)]]
+        return Mask(spectrum.line, spectrum.kind, reason, float(v_min), float(v_max), float(peak))
 
     def whiten(self, values: Array) -> Array:
         """Whiten along the last axis."""

@@ -9,13 +9,13 @@ from ohsurvey._results import Estimate
 from ohsurvey._sightline import Array
 
 REACH = 0.7  # of the FWHM as observed, where a profile has fallen to a quarter
-SEEN_IN_WINGS = 9.0  # (S/N)²
+SEEN_IN_WINGS = 9.0  # (S/N)² at which the wings alone measure a peak
 SHAPE = ("velocity", "fwhm")
 
 
 def measured(
     estimates: Mapping[str, Estimate],
-    weighted_spectra: Sequence[WeightedSpectrum],
+    spectra: Sequence[WeightedSpectrum],
     models: Sequence[Array],
 ) -> dict[str, Estimate]:
     """A component's estimates, less those that only the priors give.
@@ -23,16 +23,10 @@ def measured(
     ``models`` is the component alone in each spectrum.
     """
     centre, fwhm = (estimates[name].median for name in SHAPE)
-    seen = [
-        t.spectrum
-        for t, m in zip(weighted_spectra, models, strict=True)
-        if _sees(t, m, centre, fwhm)
-    ]
+    seen = [w.spectrum for w, m in zip(spectra, models, strict=True) if _sees(w, m, centre, fwhm)]
     peaks = {spectrum.line for spectrum in seen if spectrum.kind != "texp"}
     if any(spectrum.kind == "texp" and spectrum.line in peaks for spectrum in seen):
-        blind = tuple(
-            {str(t.spectrum.line) for t in weighted_spectra} - {str(s.line) for s in seen}
-        )
+        blind = tuple({str(w.spectrum.line) for w in spectra} - {str(s.line) for s in seen})
         return {name: x for name, x in estimates.items() if not name.endswith(blind)}
     # Column density and Tex need absorption and emission in one line.
     kept = {*SHAPE, *(f"{kind}_{line}" for kind in ("tau", "tb") for line in peaks)}

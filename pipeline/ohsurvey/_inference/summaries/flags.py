@@ -17,13 +17,23 @@ from ohsurvey._model.lines import SUM_RULE
 from ohsurvey._results import Component, Estimate, Mask
 from ohsurvey._sightline import LINES, MAIN_LINES, Array
 
-POOR_FIT_SIGMA = -ndtri(1e-3)
+SIGNIFICANT = 3.0  # σ by which a value must pass a limit to earn a flag
+# poor_fit
+POOR_FIT_SIGMA = -ndtri(1e-3)  # one good fit in a thousand is flagged
+RMS_DOUBT = 0.03  # the share by which a measured or stated rms may be off
+# prior_edge, unresolved
 PRIOR_TAIL = 1e-3  # on each side
-RESOLVED_CHANNELS = 1.5
+RESOLVED_CHANNELS = 1.5  # in fewer, the width comes mostly from the prior
+# baseline
+DISTINCT_SHARE = 0.25  # of a component's (S/N)², which the baseline must be unable to mimic
 STEEP_BASELINE = 10.0  # times the rms, from its lowest to its highest
-OFF_LEVEL = 0.05  # of the continuum
+OFF_LEVEL = 0.05  # of the continuum, and so of τ
+# main_ratio, maser
 MAIN_RATIO = (0.5, 4.0)  # 1667 over 1665 MHz; ordinary gas gives 1 to 1.8
 MASER_KELVIN, MASER_FWHM = 10.0, 2.0  # thermal emission is fainter, or broader (km/s)
+OVER_ABSORPTION = 3.0  # a satellite's emission over any line's absorption; conjugates give 1
+OVER_EMISSION = 4.0  # one line's brightness over every other's; thermal gas gives at most 1.8
+# deep_tau
 DEEP_TAU = 0.7  # where the noise of τ = −ln(transmission) has doubled
 
 
@@ -45,20 +55,21 @@ class Residuals:
         """Take a segment's share of the whole sightline's residuals."""
         parts = [
             (
-                t.spectrum.velocity[span][t.usable[span]],
-                (r[span] / t.noise.rms[span])[t.usable[span]],
+                w.spectrum.velocity[span][w.usable[span]],
+                (r[span] / w.noise.rms[span])[w.usable[span]],
             )
-            for t, r, span in zip(weighted_spectra, residuals, problem.spans, strict=True)
+            for w, r, span in zip(weighted_spectra, residuals, problem.spans, strict=True)
         ]
         velocity, value = map(np.concatenate, zip(*parts, strict=True))
         return cls(velocity, value, max(weighted.noise.length for weighted in weighted_spectra))
 
     def are_poor(self, lo: float = -np.inf, hi: float = np.inf) -> bool:
-        """Whether χ² between two velocities is too high for noise, given 3% of doubt in the rms."""
+        """Whether χ² between two velocities is too high for noise."""
         value = self.value[(self.velocity >= lo) & (self.velocity <= hi)]
         if not len(value):
             return False
-        spread = np.sqrt(2 * self.length / (9 * len(value)) + 0.02**2)  # Wilson and Hilferty
+        # The cube root of χ² is nearly Gaussian (Wilson and Hilferty).
+        spread = np.sqrt(2 * self.length / (9 * len(value)) + (2 * RMS_DOUBT / 3) ** 2)
         return bool(np.mean(value**2) ** (1 / 3) > 1 + POOR_FIT_SIGMA * spread)
 
 
@@ -85,7 +96,7 @@ def flag_components(
         own = measured(everything, weighted_spectra, alone)
         depths = _depths(problem, weighted_spectra, summary.theta, centre, own)
         parts = zip(weighted_spectra, alone, settled.rough.rough_models, strict=True)
-        power, distinct = np.sum([t.power(m, len(b.baseline)) for t, m, b in parts], axis=0)
+        power, distinct = np.sum([w.power(m, len(b.baseline)) for w, m, b in parts], axis=0)
         without = problem.maximise(rest, 15)
         quantiles = problem.prior.quantiles(natural[k])
         earned = {
@@ -98,7 +109,7 @@ def flag_components(
             Flag.PRIOR_EDGE: np.abs(quantiles - 0.5).max() > 0.5 - PRIOR_TAIL,
             Flag.SUM_RULE: problem.prior.model == "optical_depth" and _breaks_sum_rule(summary, k),
             Flag.AMBIGUOUS: summary.ambiguous,
-            Flag.BASELINE: distinct < power / 4 or _is_off_level(settled, centre),
+            Flag.BASELINE: distinct < DISTINCT_SHARE * power or _is_off_level(settled, centre),
             Flag.MAIN_RATIO: _has_odd_main_lines(own),
             Flag.DEEP_TAU: any(
                 weighted.spectrum.kind == "tau"
@@ -156,7 +167,8 @@ def _is_maser_like(own: dict[str, Estimate]) -> bool:
     tau = {line: own[f"tau_{line}"] for line in LINES if f"tau_{line}" in own}
     deepest = max([0.0, *(x.median + _sigma(x) for x in tau.values())])
     if any(
-        x.median < -3 * _sigma(x) and (line in (1665, 1667) or -x.median > 3 * deepest)
+        x.median < -SIGNIFICANT * _sigma(x)
+        and (line in (1665, 1667) or -x.median > OVER_ABSORPTION * deepest)
         for line, x in tau.items()
     ):
         return True
@@ -169,7 +181,7 @@ def _is_maser_like(own: dict[str, Estimate]) -> bool:
         return False
     if tb[0] is own.get("tb_1665") and _has_odd_main_lines(own):
         return True
-    return tb[0].median > 4 * max(abs(x.median) + _sigma(x) for x in tb[1:])
+    return tb[0].median > OVER_EMISSION * max(abs(x.median) + _sigma(x) for x in tb[1:])
 
 
 def _has_odd_main_lines(own: dict[str, Estimate]) -> bool:
@@ -181,7 +193,7 @@ def _has_odd_main_lines(own: dict[str, Estimate]) -> bool:
     sign = np.sign(max(lower.median, upper.median, key=abs))
     return any(
         side * sign * (upper.median - ratio * lower.median)
-        > 3 * np.hypot(_sigma(upper), ratio * _sigma(lower))
+        > SIGNIFICANT * np.hypot(_sigma(upper), ratio * _sigma(lower))
         for side, ratio in zip((-1, 1), MAIN_RATIO, strict=True)
     )
 
@@ -216,7 +228,7 @@ def _is_saturated(
         through, noise = 1 - depth, min(weighted.noise.rms[channel], 3 * weighted.rms)
     else:
         through, noise = np.exp(-max(depth, 0)), weighted.rms
-    return bool(min(through, np.exp(-max(tau.median, 0))) < 3 * noise)
+    return bool(min(through, np.exp(-max(tau.median, 0))) < SIGNIFICANT * noise)
 
 
 def _is_off_level(settled: Settled, centre: float) -> bool:
@@ -230,7 +242,7 @@ def _is_off_level(settled: Settled, centre: float) -> bool:
                 centre, weighted.spectrum.velocity, weighted.baseline(rough_model.baseline)
             )
             error = weighted.rms * np.sqrt(terms * weighted.noise.length / weighted.usable.sum())
-            if abs(level) > OFF_LEVEL + 3 * error:
+            if abs(level) > OFF_LEVEL + SIGNIFICANT * error:
                 return True
     return False
 
@@ -240,4 +252,4 @@ def _breaks_sum_rule(summary: PosteriorSummary, k: int) -> bool:
         return False
     peaks = np.array([summary.columns[f"tau_{line}"][:, k] for line in LINES])
     residual = SUM_RULE @ peaks
-    return bool(abs(residual.mean()) > 3 * residual.std() + 1e-9 * np.abs(peaks).max())
+    return bool(abs(residual.mean()) > SIGNIFICANT * residual.std() + 1e-9 * np.abs(peaks).max())

@@ -1,0 +1,1 @@
+"""What is left out of a fit: one module for each kind of mask."""

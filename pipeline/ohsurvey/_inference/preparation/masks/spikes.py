@@ -1,0 +1,98 @@
+"""Spikes: features as narrow as the instrument's response, which the other lines do not share."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ohsurvey._inference.preparation.robust import detrend, median
+from ohsurvey._inference.preparation.weighted import WeightedSpectrum
+from ohsurvey._results import Mask
+from ohsurvey._sightline import MAIN_LINES, Array
+
+# What a spike looks like.
+SPIKE_SNR = 4.5  # noise reaches this in one channel of 150,000
+BARE_SNR = 3.8  # the same height, taken over the noisy channels beside it
+SHOULDER = 0.12  # of the height, plus 2σ: with higher shoulders the feature is resolved
+SMOOTHED = 1.5  # channels per independent sample, above which a spike may be three wide
+# What the other spectra must show for it to be a cloud instead.
+NARROWEST_CLOUD = 0.17  # km/s, the thermal FWHM at 10 K: in finer channels no cloud fits into one
+SHARED_SNR = 3.5  # a feature this strong in a second spectrum speaks for a cloud
+COINCIDENCE = 5.0  # ln odds against two spikes meeting by chance
+# A cloud's peak in a main line (second) is usually at least this times that in another (first).
+MAIN_RATIO = {(1667, 1665): 0.5, (1665, 1667): 1.4}
+SATELLITE_RATIO = 1.2  # the same, where the first is a satellite line
+RATIO_SCATTER = 0.25  # of those ratios, from cloud to cloud
+CLOUD_ODDS = -0.5  # ln odds above which it is kept: a doubtful cloud is flagged, a masked one lost
+
+
+def find_spikes(spectra: Sequence[WeightedSpectrum]) -> Iterator[Mask]:
+    """Features no wider than the instrument's response that the other spectra do not share."""
+    for weighted in spectra:
+        channels = np.flatnonzero(weighted.usable)
+        x, rms = detrend(weighted.value[channels]), weighted.noise.rms[channels]
+        # Smoothing spreads a spike that came before it over three channels.
+        spreads = (0, 1) if weighted.noise.length > SMOOTHED else (0,)
+        for i in np.flatnonzero(np.abs(x) > SPIKE_SNR * rms):
+            for spread in spreads:
+                height = _bare_height(x, int(i), spread, rms[i])
+                if height and not _is_cloud(spectra, weighted, channels[i], height, spread):
+                    yield weighted.mask("spike", channels[i] - spread, channels[i] + spread, height)
+                    break
+
+
+def _bare_height(x: Array, i: int, spread: int, rms: float) -> float:
+    """How far channel i stands above its surroundings, if it has no shoulders; otherwise zero."""
+
+    def ring(*distances: int) -> float:
+        around = [x[j] for d in distances for j in (i - d, i + d) if 0 <= j < len(x)]
+        return float(sum(around) / max(len(around), 1))
+
+    near = ring(1 + spread)
+    height, shoulder = x[i] - near, near - ring(2 + spread, 3 + spread)
+    highest = abs(x[i]) >= np.abs(x[max(i - spread, 0) : i + spread + 1]).max()
+    bare = shoulder * np.sign(height) < SHOULDER * abs(height) + 2 * rms and height * x[i] > 0
+    return float(height) if highest and bare and abs(height) > BARE_SNR * rms else 0.0
+
+
+def _is_cloud(
+    spectra: Sequence[WeightedSpectrum],
+    own: WeightedSpectrum,
+    channel: int,
+    height: float,
+    spread: int,
+) -> bool:
+    """Whether the other spectra confirm a narrow feature, or at least cannot rule a cloud out."""
+    velocity, line, kind = own.spectrum.velocity[channel], own.spectrum.line, own.spectrum.kind
+    seen = [
+        (w, *_local_peak(w, velocity, (1 + spread) * own.step)) for w in spectra if w is not own
+    ]
+    too_narrow = own.step < NARROWEST_CLOUD and not spread
+    inverted = height < 0 and line in MAIN_LINES and kind != "tb"
+    # The ln odds of a cloud against a spike. Another spectrum's say is bounded, since it may have
+    # a spike of its own there, or the cloud may have unusual ratios.
+    ln_odds = 0.0
+    if too_narrow or inverted or kind == "texp":
+        ln_odds = -COINCIDENCE + (1 if len(seen) < 3 else -1)
+    for weighted, peak, error in seen:
+        z, other = peak / error, weighted.spectrum
+        if other.line not in MAIN_LINES or "texp" in (kind, other.kind) or error == np.inf:
+            ln_odds += COINCIDENCE * (abs(z) > SHARED_SNR)
+            continue
+        expected = MAIN_RATIO.get((line, other.line), SATELLITE_RATIO) * abs(height) / error
+        z = z * np.sign(height) if line in MAIN_LINES else abs(z) if kind == "tb" else z
+        variance = 1 + (RATIO_SCATTER * expected) ** 2
+        ln_ratio = 0.5 * (z**2 - (z - expected) ** 2 / variance - np.log(variance))
+        ln_odds += np.clip(ln_ratio, -COINCIDENCE - 1, COINCIDENCE)
+    return ln_odds > CLOUD_ODDS
+
+
+def _local_peak(weighted: WeightedSpectrum, velocity: float, width: float) -> tuple[float, float]:
+    """The height, and its error, of a feature of about this width in another spectrum."""
+    offset = np.abs(weighted.spectrum.velocity - velocity) / max(width, weighted.step)
+    core, around = weighted.usable & (offset < 1), weighted.usable & (offset >= 1.5) & (offset < 8)
+    if not (core.any() and around.any()) or offset[core].min() > 0.75:
+        return 0.0, np.inf
+    shape = 1 - offset[core]
+    peak = shape @ (weighted.value[core] - median(weighted.value[around])) / (shape @ shape)
+    samples = shape @ shape / min(weighted.noise.length, shape.sum() ** 2 / (shape @ shape))
+    return float(peak), float(1.05 * weighted.noise.rms[core].max() / np.sqrt(samples))
