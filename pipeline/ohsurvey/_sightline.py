@@ -33,6 +33,12 @@ class Spectrum:
         Noise in each channel, or None to have it estimated.
     tbg
         Background temperature in each channel, K. Only ``texp`` has one.
+    noise_ratio
+        For a spectrum with no ``rms``: the noise on a line in each channel, over that in the
+        spectrum's ordinary channels, as the field around it shows. None if it is even or unknown.
+    cube_axis
+        The cube's own velocities, and the shift to LSRK that turns them into ``velocity``.
+        Sightlines share the first, so only the shift need be stored for each.
     """
 
     line: int
@@ -41,6 +47,8 @@ class Spectrum:
     value: Array
     rms: Array | None = None
     tbg: Array | None = None
+    noise_ratio: Array | None = None
+    cube_axis: tuple[Array, float] | None = None
 
     @property
     def name(self) -> str:
