@@ -10,7 +10,7 @@ from ohsurvey._flags import Flag
 from ohsurvey._sightline import Array, Kind
 
 ModelName = Literal["optical_depth", "on_off", "brightness"]
-MaskReason = Literal["spike", "maser", "image"]
+MaskReason = Literal["spike", "interference", "maser", "image", "user"]
 
 
 @dataclass(frozen=True)

@@ -108,6 +108,36 @@ class Baseline(Section):
     """Highest order that the data may choose; 0 allows only a constant."""
 
 
+class MaskedRange(Section):
+    """Channels that the user wants left out, given by velocity (km/s) or by frequency (MHz)."""
+
+    velocity: tuple[float, float] | None = None
+    frequency: tuple[float, float] | None = None
+    lines: tuple[Literal[1612, 1665, 1667, 1720], ...] = Field(
+        default=(1612, 1665, 1667, 1720), min_length=1
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _pair_is_velocity(cls, given: Any) -> Any:
+        if isinstance(given, int | float):
+            raise ValueError("give a list of ranges, with double brackets: [[44.0, 47.5]]")
+        return {"velocity": given} if isinstance(given, list | tuple) else given
+
+    @field_validator("velocity", "frequency")
+    @classmethod
+    def _in_order(cls, ends: tuple[float, float] | None) -> tuple[float, float] | None:
+        return ends and (min(ends), max(ends))
+
+    @model_validator(mode="after")
+    def _one_axis(self) -> "MaskedRange":
+        if (self.velocity is None) == (self.frequency is None):
+            raise ValueError("give each range either a velocity or a frequency, as [lo, hi]")
+        if self.frequency and not (self.frequency[0] < 1800 and self.frequency[1] > 1500):
+            raise ValueError("the frequency is far from every OH line: give it in MHz")
+        return self
+
+
 class Cleaning(Section):
     """Faults that are masked before the fit, and listed in the `masks` table."""
 
@@ -119,6 +149,9 @@ class Cleaning(Section):
     """Peak over rms from which such emission is masked instead of fitted."""
     images: bool = True
     """Mask one main line's features where they fall in the other's band."""
+    ranges: tuple[MaskedRange, ...] = ()
+    """Your own masks: `[[44, 47.5]]` in km/s, or tables such as `{velocity = [44, 47.5], lines =
+    [1665]}` and `{frequency = [1612.1, 1612.3]}`, in MHz in the frame of the spectra."""
 
 
 class FitSettings(Section):

@@ -174,7 +174,8 @@ def _explain(section: type[BaseModel], fault: Mapping[str, Any]) -> tuple[str, s
     """The key at fault, and a sentence about it."""
     known = list(_all_keys(section))
     parts = [str(part) for part in fault["loc"]]
-    general = ["LINE" if part in LINE_NAMES else part for part in parts]
+    named = [part for part in parts if part in LINE_NAMES or not part.isdigit()]  # no positions
+    general = ["LINE" if part in LINE_NAMES else part for part in named]
     if fault["type"] == "extra_forbidden":
         key = ".".join(parts)
         return key, f"unknown setting `{key}`. {_suggestion(general, known)}"

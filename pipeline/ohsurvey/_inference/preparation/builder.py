@@ -1,17 +1,19 @@
 """Check that a sightline can be fitted, and build the problems of its velocity ranges."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ohsurvey._errors import InputError
 from ohsurvey._inference.packing import RoughModel, pack
+from ohsurvey._inference.preparation.masks.ranges import blank_ranges
 from ohsurvey._inference.preparation.robust import Selection
 from ohsurvey._inference.preparation.sketch import MAX_FEATURES
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import Clock, Problem
 from ohsurvey._model.priors import component_prior
-from ohsurvey._results import ModelName
+from ohsurvey._results import Mask, ModelName
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import Sightline, Spectrum
 
@@ -78,7 +80,17 @@ class ProblemBuilder:
 
     def __init__(self, sightline: Sightline, settings: FitSettings, clock: Clock) -> None:
         self.settings, self.clock = settings, clock
-        self.model, self.spectra = _check(sightline)
+        self.user_masks: list[Mask] = []
+        if settings.cleaning.ranges:
+            blanked = [blank_ranges(s, settings.cleaning.ranges) for s in sightline.spectra]
+            sightline = replace(sightline, spectra=tuple(spectrum for spectrum, _ in blanked))
+            self.user_masks = [mask for _, masks in blanked for mask in masks]
+        try:
+            self.model, self.spectra = _check(sightline)
+        except InputError as error:
+            if self.user_masks:
+                raise InputError(f"after masking cleaning.ranges, {error}") from None
+            raise
         lines = tuple(sorted({spectrum.line for spectrum in self.spectra}))
         self.prior = component_prior(settings.priors, settings.model, self.model, lines)
 

@@ -43,7 +43,7 @@ def settle(builder: ProblemBuilder) -> Settled:
     usable = [usable_channels(spectrum) for spectrum in spectra]
     steps = [channel_width(spectrum.velocity) for spectrum in spectra]
     max_terms = settings.baseline.max_order + 1 if settings.baseline.enabled else 0
-    masks: list[Mask] = []
+    masks = list(builder.user_masks)
 
     def measure(values: Sequence[Array], has_lines: bool) -> list[WeightedSpectrum]:
         given = [
