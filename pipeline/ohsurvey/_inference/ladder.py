@@ -16,13 +16,18 @@ from ohsurvey._settings.fit import FitSettings
 
 POSTERIOR_ESS = 400.0  # gives medians to 0.06σ
 FULL_POSTERIOR_ESS = 2000.0  # without `early_stop`
-POOR_ESS = 40.0
-N_PARENTS = 1000
-N_OFFERED = 4
+POOR_ESS = 40.0  # effective draws below which percentiles are too rough to go unflagged
+N_PARENTS = 1000  # draws of the rung below that births start from
+N_OFFERED = 4  # draws of the chains from which the search sets out, in case it missed a mode
 FULL_ERROR = 0.07  # of every accepted rung, without `early_stop`; twice this for the next
 ROUGH_ERROR = 0.45  # of a rung far from any decision
-FINEST_ERROR = 0.05
+FINEST_ERROR = 0.05  # no decision is refined further: 5% in the Bayes factor
 SAFE_MARGIN = 4.0  # errors between a Bayes factor and the threshold that settle a decision
+UNSEEN_BIAS = 0.1  # in ln Z; added to that margin, for what a small error bar leaves out
+# A decision is flagged if its margin is within this many errors, and the error is over DOUBTFUL_ERROR.
+DOUBTFUL_MARGIN, DOUBTFUL_ERROR = 2.0, 0.25
+LAPLACE_SLACK = 1.0  # ln Z by which the search may underrate a rung beyond one that failed
+LIKELY_TO_FAIL = 4.0  # a rung that gains less than this by Laplace's estimate usually fails
 
 
 class Sampler(Protocol):
@@ -83,7 +88,7 @@ class Ladder:
             if not self._refine(self.accepted, np.inf, self.posterior_ess):
                 break
         self.in_doubt = self.result(self.accepted).ess < POOR_ESS or any(
-            0.25 < error > abs(margin) / 2 for margin, error in map(self._contest, contests)
+            DOUBTFUL_ERROR < error > abs(margin) / DOUBTFUL_MARGIN for margin, error in map(self._contest, contests)
         )
 
     def run_to(self, count: int) -> None:
@@ -134,7 +139,7 @@ class Ladder:
     def _settle(self, lower: int, upper: int) -> bool:
         """Spend more on a decision that is too close to call; say whether anything changed."""
         margin, error = self._contest((lower, upper))
-        if abs(margin) > SAFE_MARGIN * error + 0.1:
+        if abs(margin) > SAFE_MARGIN * error + UNSEEN_BIAS:
             return False
         target = max(abs(margin) / (2 * SAFE_MARGIN), error / 3, FINEST_ERROR)
         changed = self._refine(lower, target, 0)
@@ -159,7 +164,7 @@ class Ladder:
                 return True
         failed = self.search.merit(top)
         return any(
-            self.search.merit(count) > failed + self.threshold * (count - top) - 1
+            self.search.merit(count) > failed + self.threshold * (count - top) - LAPLACE_SLACK
             for count in range(top + 1, last + 1)
         )
 
@@ -173,7 +178,7 @@ class Ladder:
             # If the rung below is likely to stay accepted, its posterior is needed anyway.
             if (
                 count - 1 == self.accepted
-                and modes[0].ln_mass < self.search.modes(count - 1)[0].ln_mass + 4
+                and modes[0].ln_mass < self.search.modes(count - 1)[0].ln_mass + LIKELY_TO_FAIL
             ):
                 self._refine(count - 1, np.inf, self.posterior_ess)
             parents = self._parents(count - 1)

@@ -73,31 +73,32 @@ def pack(
         correlated = weighted.noise.memory != 0
         smoothing = smoothing_share(weighted.noise.length) if options.smooth_lines else 0.0
         grid = (velocity.tobytes(), averaged, correlated)
-        spectra[s] = (
-            start,
-            start + size,
-            LINES.index(weighted.spectrum.line),
-            arrays.RESPONSE[weighted.spectrum.kind],
-            rank,
-            grid != previous,
-            correlated,
-            (velocity[count - 1] - velocity[0]) / (count - 1) if count > 1 else weighted.step,
-            averaged,
-            smoothing,
-            0.0 if weighted.spectrum.tbg is None else median(rows[arrays.BACKGROUND, :count]),
-            0.5 * count * weighted.step / absorbed if absorbed else np.inf,
+        extent = velocity[count - 1] - velocity[0]
+        spectra[s] = arrays.record(
+            arrays.SPECTRUM,
+            start=start,
+            stop=start + size,
+            line=LINES.index(weighted.spectrum.line),
+            response=arrays.RESPONSE[weighted.spectrum.kind],
+            rank=rank,
+            new_grid=grid != previous,
+            correlated=correlated,
+            step=extent / (count - 1) if count > 1 else weighted.step,
+            averaged=averaged,
+            smoothing=smoothing,
+            tbg=0.0 if weighted.spectrum.tbg is None else median(rows[arrays.BACKGROUND, :count]),
+            blind_fwhm=0.5 * count * weighted.step / absorbed if absorbed else np.inf,
         )
         ln_null, start, previous = ln_null + own_null, start + size, grid
-    on_off = prior.model == "on_off"
     data = Data(
-        spectra,
-        channels,
-        information,
-        prior.mixing,
-        float(v_min),
-        float(v_max),
-        on_off,
-        prior.n_params,
+        spectra=spectra,
+        channels=channels,
+        information=information,
+        mixing=prior.mixing,
+        v_min=float(v_min),
+        v_max=float(v_max),
+        excitation=prior.definition.excitation,
+        n_params=prior.n_params,
     )
     return Packed(
         data, float(ln_null), spans, tuple(len(weighted.value) for weighted in weighted_spectra)

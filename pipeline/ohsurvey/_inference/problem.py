@@ -11,15 +11,14 @@ from ohsurvey._inference.engines.kernels import births, curvature, scan
 from ohsurvey._inference.engines.kernels.mixture import make_labels
 from ohsurvey._inference.packing import Packed
 from ohsurvey._model.kernels.arrays import CENTRE, LN_FWHM, make_work
-from ohsurvey._model.kernels.components import sampled_to_natural
 from ohsurvey._model.kernels.likelihood import ln_likelihoods, model_spectra
 from ohsurvey._model.kernels.posterior import ln_posteriors
 from ohsurvey._model.priors import ComponentPrior
 from ohsurvey._sightline import Array
 
-MAX_STEPS = 60  # steps
+MAX_STEPS = 60  # of Levenberg–Marquardt; a blend takes about 20
 FILTER_RATIO = 1.8  # between the widths of neighbouring matched filters
-N_PEAKS = 6
+N_PEAKS = 6  # features that one scan of a residual reports
 
 
 class Clock:
@@ -39,7 +38,7 @@ class Clock:
 class Mode:
     """A model at or near a local maximum, with the Cholesky factor of the curvature there.
 
-    ``height`` is the ln density that was climbed, and ``gain`` is ln(L / L₀).
+    ``height`` is the ln density that was maximised, and ``gain`` is ln(L / L₀).
     """
 
     theta: Array
@@ -103,7 +102,7 @@ class Problem:
 
     def natural(self, theta: Array) -> Array:
         """Natural parameters, with an axis for the components."""
-        return sampled_to_natural(self.data.on_off, self.split(theta))
+        return self.prior.definition.to_natural(self.split(theta))
 
     def shapes(self, theta: Array) -> tuple[Array, Array]:
         """The centres and FWHMs of a model's components, km/s."""

@@ -55,6 +55,14 @@ def peak_tau(fwhm: ArrayLike, log_n1: ArrayLike, inv_tex: ArrayLike) -> Array:
     return OPACITY * per_sublevel * net_absorption / np.asarray(fwhm, dtype=float)[..., None]
 
 
+def sum_rule_residual(tau: ArrayLike) -> Array:
+    """τ(1612) + τ(1720) − τ(1665)/5 − τ(1667)/9, which the paper's Eq. 5 sets to zero.
+
+    ``tau`` holds the four peak optical depths along its last axis.
+    """
+    return np.asarray(tau, dtype=float) @ SUM_RULE
+
+
 def on_off_columns(fwhm: ArrayLike, log_n1: ArrayLike, inv_tex: ArrayLike) -> dict[str, Array]:
     """The catalogue columns that follow from the on-off model's parameters."""
     tau, inverse = peak_tau(fwhm, log_n1, inv_tex), all_inv_tex(inv_tex)

@@ -29,6 +29,24 @@ def profile(velocity: Array, centre: ArrayLike, fwhm: ArrayLike, width: float = 
     return np.sqrt(np.pi / 2) / h * (erf((z + h / 2) / np.sqrt(2)) - erf((z - h / 2) / np.sqrt(2)))
 
 
+def absorption(tau: Array) -> Array:
+    """1 − exp(−τ): the share of a background source that is absorbed.
+
+    It is (T_off − T_on) / T_c in the paper's Eqs. 6 and 7.
+    """
+    return -np.expm1(-tau)
+
+
+def expected_brightness(tau: Array, tau_times_tex: Array, tbg: ArrayLike, shape: Array) -> Array:
+    """Texp = (Tex − Tbg)(1 − exp(−τ(v))) of one cloud, K: the paper's Eq. 8.
+
+    It is written in the peak τ and the peak τ × Tex (K), so that it stays finite as 1/Tex passes
+    through zero. ``shape`` is the profile, of unit peak. With the continuum source's brightness
+    added to ``tbg`` (K), this is Eq. 1.
+    """
+    return (tau_times_tex - np.asarray(tbg) * tau) * shape * exprel(-tau * shape)
+
+
 def smoothing_share(correlation_length: float) -> float:
     """The a of the kernel (a, 1 − 2a, a) that gives noise this correlation length.
 
@@ -56,13 +74,11 @@ def predict(
         if spectrum.kind == "tb":
             total = total + _column(cloud, f"tb_{line}") * shape
         elif spectrum.kind == "texp":
-            # (Tex − Tbg)(1 − exp(−τ)), arranged to stay finite as 1/Tex passes through zero.
-            tau = _column(cloud, f"tau_{line}")
-            contrast = _tau_times_tex(cloud, line) - np.asarray(spectrum.tbg) * tau
-            total = total + contrast * shape * exprel(-tau * shape)
+            tau, tbg = _column(cloud, f"tau_{line}"), np.asarray(spectrum.tbg)
+            total = total + expected_brightness(tau, _tau_times_tex(cloud, line), tbg, shape)
         else:
             total = total + _column(cloud, f"tau_{line}") * shape
-    total = -np.expm1(-total) if spectrum.kind == "absorption" else total
+    total = absorption(total) if spectrum.kind == "absorption" else total
     if not smoothing:
         return total
     steps = np.diff(total, prepend=0.0, append=0.0)

@@ -1,13 +1,12 @@
 """Each compiled kernel against a plain NumPy statement of its equation."""
 
 from dataclasses import replace
-from math import lgamma
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import kstest, multivariate_normal, multivariate_t
+from scipy.stats import kstest, multivariate_t
 
 from ohsurvey._inference.engines.kernels.mixture import relabel
 from ohsurvey._inference.engines.proposal import Proposal
@@ -18,7 +17,7 @@ from ohsurvey._inference.preparation.scatter import variance_steps, variogram
 from ohsurvey._inference.preparation.settle import ProblemBuilder
 from ohsurvey._inference.preparation.weighted import BASELINE_SPREAD, WeightedSpectrum
 from ohsurvey._inference.problem import Clock
-from ohsurvey._model.kernels.components import natural_parameters, natural_to_sampled
+from ohsurvey._model import likelihood
 from ohsurvey._model.lines import SUM_RULE
 from ohsurvey._model.priors import draw_clouds
 from ohsurvey._model.spectra import channel_width, predict, smoothing_share
@@ -71,8 +70,7 @@ class Bench:
             RoughModel(0 * t.value, np.zeros(self.terms)) for t in self.weighted_spectra
         ]
         self.problem, self.prior = builder.whole(self.weighted_spectra, rough_models), builder.prior
-        natural = [natural_parameters(self.prior.model, self.prior.free, c) for c in self.clouds]
-        self.theta = natural_to_sampled(self.problem.data.on_off, np.array(natural)).ravel()
+        self.theta = self.prior.sampled(self.clouds).ravel()
 
     def spectra(self, theta):
         columns = self.prior.columns(self.problem.natural(theta))
@@ -89,25 +87,18 @@ class Bench:
         run = np.cumsum(~weighted.usable)[index]
         rho = noise.memory ** np.abs(index - index[:, None]) * (run == run[:, None])
         sigma = noise.rms[index] * np.sqrt(noise.length * (1 - noise.memory) / (1 + noise.memory))
-        basis = weighted.polynomials[: self.terms, index] * BASELINE_SPREAD * weighted.rms
-        return rho * np.outer(sigma, sigma) + basis.T @ basis
+        polynomials, spread = weighted.polynomials[: self.terms, index], BASELINE_SPREAD * weighted.rms
+        return likelihood.with_baseline(rho * np.outer(sigma, sigma), polynomials, spread)
 
     def ln_likelihood(self, models):
         return sum(
-            multivariate_normal(model[t.usable], self.covariance(t)).logpdf(t.value[t.usable])
-            for t, model in zip(self.weighted_spectra, models, strict=True)
+            likelihood.ln_correlated_likelihood(t.value[t.usable], m[t.usable], self.covariance(t))
+            for t, m in zip(self.weighted_spectra, models, strict=True)
         )
 
     def ln_natural_prior(self, theta):
-        data, total = self.problem.data, lgamma(len(theta) // self.problem.size + 1)
-        for natural in self.problem.natural(theta):
-            total, first = total - np.log(data.v_max - data.v_min), 1
-            for block in self.prior.blocks:
-                x = natural[first : first + block.means.shape[1]]
-                terms = zip(block.weights, block.means, block.covariances, strict=True)
-                total += np.log(sum(w * multivariate_normal(m, c).pdf(x) for w, m, c in terms))
-                first += len(x)
-        return total
+        data = self.problem.data
+        return self.prior.ln_density(self.problem.natural(theta), data.v_min, data.v_max)
 
 
 def derivatives(function, theta):

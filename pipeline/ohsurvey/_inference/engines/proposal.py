@@ -11,7 +11,7 @@ from ohsurvey._inference.problem import Mode, Problem
 from ohsurvey._model.kernels.arrays import Integers
 from ohsurvey._sightline import Array
 
-MAX_BELLS = 14
+MAX_STUDENTS = 14  # every draw is weighed against each
 BUMP_STRENGTH = 120.0  # a mode's faintest component, if below this (S/N)², also gets births
 EVEN_SHARE = 0.15  # of the draws are spread evenly, whatever each source's mass seems to be
 IDLE_MASS = 0.01
@@ -136,7 +136,7 @@ class Proposal:
                     self._add(mode, max(weights[i], 0.03), widen=1.2)
         for group in (self.students, self.bumps):
             group.sort(key=lambda student: -student.mass)
-            del group[MAX_BELLS:]
+            del group[MAX_STUDENTS:]
 
     def drop_idle_bumps(self) -> None:
         """Forget births that the posterior hardly visits, since each costs likelihoods."""

@@ -10,17 +10,24 @@ from ohsurvey._inference.problem import MAX_STEPS, NULL, Mode, Peak, Problem
 from ohsurvey._model.kernels.arrays import CENTRE
 from ohsurvey._sightline import Array
 
-MAX_MODES = 5
+MAX_MODES = 5  # kept for each rung
 DEPTH = 12.0  # modes with this much less ln mass than the best are dropped
 RIVAL_DEPTH = 6.0  # modes this near the best also seed the next rung
+BEAM = 2  # the most modes of one rung that seed the next
 CONTENDING = 8.0  # a rung whose best mode is this near the best of all may be accepted
-BEAM = 2
-OBVIOUS = 200.0  # a fall in χ²
-STRONG = 100.0  # (S/N)²
-PEAKS_TRIED = 4
-SCOUT_STEPS = 7
-MAX_CLIMBS = 6
+TOLERATED_LOSS = 1.0  # the search goes on past a rung that loses less ln mass than this
+REAL_GAIN = 0.5  # in ln mass; less is the same mode, found again
+OBVIOUS = 200.0  # a fall in χ² that no split of another component could rival
+STRONG = 100.0  # (S/N)² from which two components of opposite sign count as cancelling
+PEAKS_TRIED = 4  # of a residual, as places for a new component
+WEAKEST_PEAK = 0.3  # of the best one's fall in χ²
+SCOUT_STEPS = 7  # taken from every start, to see which show promise
+MAX_ASCENTS = 6  # starts that are followed to the top, in one go
 SCOUT_DEPTH = 12.0  # a start still this far below the best after scouting is given up
+SCOUT_SHARE = 0.02  # of the rung's whole gain is added to that, since strong lines converge slowly
+# Two models are one mode if they differ by less than these in ln density, and in distance² (σ²).
+SAME_HEIGHT, SAME_PLACE = 2.0, 2.0
+HIGHER = 0.1  # in ln density; ten times the tolerance of `maximise`
 
 
 class Search:
@@ -51,7 +58,7 @@ class Search:
         return np.ones(len(thetas), bool)
 
     def offer(self, theta: Array) -> None:
-        """Climb from a model found some other way."""
+        """Seek the mode above a model found some other way."""
         self._add(len(theta) // self.problem.size, [theta])
 
     def start_from(self, theta: Array) -> None:
@@ -75,7 +82,7 @@ class Search:
                 return
             if count > 0 and self._prune(count + 1):
                 count -= 1 if count > 1 else 0
-            elif self._modes[count + 1][0].merit > self._modes[count][0].merit - 1:
+            elif self._modes[count + 1][0].merit > self._modes[count][0].merit - TOLERATED_LOSS:
                 count += 1
             elif not self._shake():
                 return
@@ -91,7 +98,7 @@ class Search:
                     self._add(count, nudges(self.problem, best))
                     if count + 1 in before:
                         self._add(count + 1, shoulders(self.problem, best))
-        return any(self.merit(count) > merit + 0.5 for count, merit in before.items())
+        return any(self.merit(count) > merit + REAL_GAIN for count, merit in before.items())
 
     def _grow(self, count: int) -> None:
         """Add a component to the best modes of a rung, in every likely way."""
@@ -116,30 +123,30 @@ class Search:
         if best.theta.tobytes() not in self._pruned:
             self._pruned.add(best.theta.tobytes())
             self._add(count - 1, removals(self.problem, best.theta))
-        return self._modes[count - 1][0].merit > before + 0.5
+        return self._modes[count - 1][0].merit > before + REAL_GAIN
 
     def _additions(self, parent: Mode) -> Iterator[Array]:
         peaks = self.problem.peaks(parent.theta)
         for peak in peaks[:PEAKS_TRIED]:
-            if peak.score > 0.3 * peaks[0].score:
+            if peak.score > WEAKEST_PEAK * peaks[0].score:
                 yield np.concatenate([parent.theta, peak.component])
 
     def _add(self, count: int, starts: Iterable[Array]) -> None:
-        """Climb a little from every start, and to the top from those that show promise."""
+        """Go uphill a little from every start, and to the top from those that show promise."""
         known = self._modes.setdefault(count, [])
-        scouts = [self._climb(start, SCOUT_STEPS) for start in starts]
+        scouts = [self._ascend(start, SCOUT_STEPS) for start in starts]
         for scout in sorted(filter(None, scouts), key=lambda mode: mode.handicap - mode.height)[
-            :MAX_CLIMBS
+            :MAX_ASCENTS
         ]:
             best = max((mode.height - mode.handicap for mode in known), default=scout.height)
-            depth = SCOUT_DEPTH + 0.02 * abs(best - self._floor(count))
+            depth = SCOUT_DEPTH + SCOUT_SHARE * abs(best - self._floor(count))
             if known and scout.height - scout.handicap < best - depth:
                 break
-            if any(self._same(scout, mode) and mode.height > scout.height - 0.1 for mode in known):
+            if any(self._same(scout, mode) and mode.height > scout.height - HIGHER for mode in known):
                 continue
-            found = self._climb(scout.theta, MAX_STEPS) or scout
+            found = self._ascend(scout.theta, MAX_STEPS) or scout
             twins = [mode for mode in known if self._same(found, mode)]
-            if all(found.height > twin.height + 0.1 for twin in twins):
+            if all(found.height > twin.height + HIGHER for twin in twins):
                 known[:] = [mode for mode in known if not any(mode is twin for twin in twins)]
                 known.append(found)
         known.sort(key=lambda mode: -mode.merit)
@@ -149,7 +156,7 @@ class Search:
             if mode.merit > known[0].merit - DEPTH and mode.handicap <= known[0].handicap
         ][:MAX_MODES]
 
-    def _climb(self, start: Array, max_steps: int) -> Mode | None:
+    def _ascend(self, start: Array, max_steps: int) -> Mode | None:
         mode = self.problem.maximise(start, max_steps)
         paired = self._cancelling and start.size > self.problem.size
         if mode and paired and _cancel(self.problem, mode.theta[None])[0]:
@@ -162,13 +169,13 @@ class Search:
 
     def _same(self, mode: Mode, other: Mode) -> bool:
         """Whether two models lie within about 1σ of each other."""
-        if abs(mode.height - other.height) > 2:
+        if abs(mode.height - other.height) > SAME_HEIGHT:
             return False
         ours, theirs = (self.problem.split(m.theta) for m in (mode, other))
         order = np.empty(len(ours), int)
         order[np.argsort(theirs[:, CENTRE])] = np.argsort(ours[:, CENTRE])
         offset = (ours[order].ravel() - other.theta) @ other.factor
-        return bool(offset @ offset < 2)
+        return bool(offset @ offset < SAME_PLACE)
 
 
 def _cancel(problem: Problem, thetas: Array) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Ways to alter a model, from which the search climbs to other modes."""
+"""Ways to alter a model, from which the search goes uphill to other modes."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,9 @@ from ohsurvey._inference.problem import Problem
 from ohsurvey._model.kernels.arrays import AMPLITUDES, CENTRE, LN_FWHM
 from ohsurvey._sightline import Array
 
-VISIBLE, TOWERING = 25.0, 1e4  # (S/N)²
+VISIBLE = 25.0  # (S/N)² below which a component has too little shape to be worth altering
+TOWERING = 1e4  # (S/N)² from which a neighbour of 1% matters
+HEIR = 0.4  # a component this near a removed one, in widths and in ln FWHM / 3, takes its area
 TOUCHING = 0.9  # the distance between two centres, over the sum of the FWHMs
 
 
@@ -79,7 +81,7 @@ def removals(problem: Problem, theta: Array) -> list[Array]:
         )
         apart[k] = np.inf
         rest = components.copy()
-        if apart.min() < 0.4:
+        if apart.min() < HEIR:
             rest[apart.argmin(), AMPLITUDES:] += components[k, AMPLITUDES:]
         starts.append(np.delete(rest, k, axis=0).ravel())
     return starts

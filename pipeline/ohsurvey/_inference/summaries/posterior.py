@@ -9,7 +9,6 @@ from ohsurvey._inference.engines.kernels.mixture import relabel
 from ohsurvey._inference.engines.unresolved import spread
 from ohsurvey._inference.problem import Mode, Problem
 from ohsurvey._model.kernels.arrays import CENTRE
-from ohsurvey._model.kernels.components import natural_to_sampled
 from ohsurvey._results import Estimate
 from ohsurvey._sightline import Array
 
@@ -96,7 +95,7 @@ def _sort_labels(problem: Problem, thetas: Array, mode: Mode) -> Array:
 
 def _median_model(problem: Problem, natural: Array) -> Array:
     middle = _percentiles(natural.transpose(1, 0, 2))[1]
-    return natural_to_sampled(problem.data.on_off, middle).ravel()
+    return problem.prior.definition.to_sampled(middle).ravel()
 
 
 def _coherent_part(problem: Problem, thetas: Array, natural: Array, mode: Mode) -> np.ndarray:

@@ -15,6 +15,8 @@ Records = NDArray[Any]
 Integers = NDArray[np.int64]
 
 CENTRE, LN_FWHM, AMPLITUDES = 0, 1, 2  # places within a component
+COLUMN = AMPLITUDES  # where the on-off model keeps n; its three products n / Tex follow
+LOG_COLUMN_UNIT = 13.0  # n is N1 in units of ten to this power, cm⁻²
 MAX_PARAMS = 6
 MAX_RANK = 8  # baseline terms
 MAX_TERMS = 256  # Gaussians in one block of a prior
@@ -46,6 +48,11 @@ SPECTRUM = np.dtype(
 BLOCK = np.dtype([(name, np.int64) for name in ("first", "size", "begin", "end")])
 
 
+def record(dtype: np.dtype[Any], **fields: float) -> tuple[float, ...]:
+    """One row of a record array, from all of its fields by name."""
+    return tuple(fields[name] for name in dtype.names or ())
+
+
 class Data(NamedTuple):
     """One segment's spectra, end to end, and the model that is fitted to them."""
 
@@ -55,7 +62,7 @@ class Data(NamedTuple):
     mixing: Array  # (line, amplitude): peaks in terms of the free peaks
     v_min: float
     v_max: float
-    on_off: bool
+    excitation: bool  # whether the amplitudes are level populations, and not peaks
     n_params: int
 
 

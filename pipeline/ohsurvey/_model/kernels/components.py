@@ -1,4 +1,4 @@
-"""What a component's amplitudes mean in each model. Nothing else tells the models apart.
+"""What a component's amplitudes mean: `models.PeakModel` and `models.ExcitationModel`, compiled.
 
 The samplers use amplitudes in which the spectra are nearly linear, so that posteriors are nearly
 Gaussian. Priors are stated, and results reported, in the natural parameters.
@@ -11,11 +11,9 @@ on-off                     log10 N1, three 1/Tex             n = N1 / 1e13, n ×
 =========================  ================================  ==========================
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from ohsurvey._model.kernels.arrays import AMPLITUDES, CENTRE, EMISSION, LN_FWHM, Data
+from ohsurvey._model.kernels.arrays import AMPLITUDES, CENTRE, COLUMN, EMISSION, LN_FWHM, LOG_COLUMN_UNIT, Data
 from ohsurvey._model.kernels.compiled import kernel
 from ohsurvey._model.kernels.numerics import LN_10, dot, escape, escape_slope, exp, fill
 from ohsurvey._model.lines import (
@@ -24,14 +22,10 @@ from ohsurvey._model.lines import (
     LINE_TEMPERATURE,
     LOWER_LEVEL,
     OPACITY,
-    on_off_columns,
 )
-from ohsurvey._results import ModelName
-from ohsurvey._sightline import LINES, Array
+from ohsurvey._sightline import Array
 
 DEPTH, SOURCE = 0, 1  # the quantities of `line_areas`
-LOG_COLUMN_UNIT = 13.0
-COLUMN = AMPLITUDES  # where n sits; the three products follow it
 
 # τ × Tex × FWHM for n = 1 and infinite Tex.
 _THIN_SOURCE = OPACITY * LINE_TEMPERATURE * 10**LOG_COLUMN_UNIT / LEVEL_WEIGHT[0]
@@ -46,7 +40,7 @@ def line_areas(data: Data, sampled: Array, areas: Array, slopes: Array, with_slo
 
     ``slopes`` receives their derivatives by the sampled amplitudes.
     """
-    if not data.on_off:
+    if not data.excitation:
         for line in range(4):
             areas[DEPTH, line] = dot(sampled[AMPLITUDES:], data.mixing[line])
             for j in range(4):
@@ -75,7 +69,7 @@ def line_areas(data: Data, sampled: Array, areas: Array, slopes: Array, with_slo
 def to_natural(data: Data, sampled: Array, natural: Array) -> float:
     """Convert one component, and return ln |∂natural / ∂sampled|; NaN if it is impossible."""
     natural[CENTRE], natural[LN_FWHM] = sampled[CENTRE], sampled[LN_FWHM]
-    if not data.on_off:
+    if not data.excitation:
         per_fwhm = exp(-sampled[LN_FWHM])
         for j in range(AMPLITUDES, data.n_params):
             natural[j] = sampled[j] * per_fwhm
@@ -92,10 +86,10 @@ def to_natural(data: Data, sampled: Array, natural: Array) -> float:
 @kernel
 def to_sampled(data: Data, component: Array) -> None:
     """Convert one component from natural parameters, in place."""
-    if data.on_off:
+    if data.excitation:
         component[COLUMN] = exp(LN_10 * (component[COLUMN] - LOG_COLUMN_UNIT))
     first, scale = AMPLITUDES, exp(component[LN_FWHM])
-    if data.on_off:
+    if data.excitation:
         first, scale = COLUMN + 1, component[COLUMN]
     for j in range(first, data.n_params):
         component[j] *= scale
@@ -104,7 +98,7 @@ def to_sampled(data: Data, component: Array) -> None:
 @kernel
 def pull_back(data: Data, sampled: Array, slope: Array) -> None:
     """Turn derivatives by the natural parameters into derivatives by the sampled, in place."""
-    if data.on_off:
+    if data.excitation:
         n = sampled[COLUMN]
         slope[COLUMN] /= n * LN_10
         for j in range(COLUMN + 1, data.n_params):
@@ -121,7 +115,7 @@ def guess_amplitudes(data: Data, peaks: Array, weights: Array, sampled: Array) -
     """Amplitudes that roughly give these peaks, one for each spectrum, of these weights 1/σ²."""
     fwhm = exp(sampled[LN_FWHM])
     fill(sampled[AMPLITUDES:], 0.0)
-    if not data.on_off:
+    if not data.excitation:
         for s in range(len(data.spectra)):
             row = data.mixing[data.spectra[s].line]
             signal = peaks[s] ** 2 * weights[s]
@@ -160,51 +154,3 @@ def _thin_fit(
             pull += weights[s] * slope * residual
             chi2 += weights[s] * residual**2
     return typical + pull / curvature, chi2 - pull**2 / curvature
-
-
-def natural_columns(
-    model: ModelName, mixing: Array, lines: tuple[int, ...], natural: Array
-) -> dict[str, Array]:
-    """Catalogue columns, for these lines, of natural parameters along the last axis."""
-    fwhm, amplitudes = np.exp(natural[..., LN_FWHM]), natural[..., AMPLITUDES:]
-    columns = {"velocity": natural[..., CENTRE], "fwhm": fwhm}
-    if model == "on_off":
-        derived = on_off_columns(fwhm, amplitudes[..., 0], amplitudes[..., 1:])
-        absent = tuple(str(line) for line in LINES if line not in lines)
-        return columns | {name: x for name, x in derived.items() if not name.endswith(absent)}
-    peaks = amplitudes @ mixing[:, : amplitudes.shape[-1]].T
-    prefix = "tb" if model == "brightness" else "tau"
-    return columns | {f"{prefix}_{line}": peaks[..., LINES.index(line)] for line in lines}
-
-
-def natural_parameters(
-    model: ModelName, free: tuple[int, ...], cloud: Mapping[str, float]
-) -> Array:
-    """The inverse of `natural_columns`. ``free`` names the lines whose peaks are parameters."""
-    if model == "on_off":
-        amplitudes = [cloud["log_n1"], *(cloud.get(f"inv_tex_{line}", 0.15) for line in LINES[:3])]
-    else:
-        amplitudes = [cloud[f"{'tb' if model == 'brightness' else 'tau'}_{line}"] for line in free]
-    return np.array([cloud["velocity"], np.log(cloud["fwhm"]), *amplitudes], dtype=float)
-
-
-def sampled_to_natural(on_off: bool, sampled: Array) -> Array:
-    """`to_natural` in NumPy, for components along the last axis."""
-    natural = sampled.copy()
-    if on_off:
-        natural[..., COLUMN + 1 :] /= sampled[..., COLUMN, None]
-        natural[..., COLUMN] = np.log10(sampled[..., COLUMN]) + LOG_COLUMN_UNIT
-    else:
-        natural[..., AMPLITUDES:] /= np.exp(sampled[..., LN_FWHM, None])
-    return natural
-
-
-def natural_to_sampled(on_off: bool, natural: Array) -> Array:
-    """`to_sampled` in NumPy, for components along the last axis."""
-    sampled = natural.copy()
-    if on_off:
-        sampled[..., COLUMN] = 10 ** (natural[..., COLUMN] - LOG_COLUMN_UNIT)
-        sampled[..., COLUMN + 1 :] *= sampled[..., COLUMN, None]
-    else:
-        sampled[..., AMPLITUDES:] *= np.exp(natural[..., LN_FWHM, None])
-    return sampled

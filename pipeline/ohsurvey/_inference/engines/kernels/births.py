@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ohsurvey._inference.engines.kernels.mixture import Labels, StudentMixture, draw_bell, ln_bell
+from ohsurvey._inference.engines.kernels.mixture import Labels, StudentMixture, draw_student, ln_student
 from ohsurvey._model.kernels.arrays import Data, Integers, Prior, Work
 from ohsurvey._model.kernels.compiled import entry, inline, kernel
 from ohsurvey._model.kernels.likelihood import strength
@@ -48,11 +48,11 @@ def propose(
     size, n = data.n_params, 0
     for b in range(len(modes.draws)):
         for _ in range(modes.draws[b]):
-            n += draw_bell(modes, b, thetas[n], size, labels)
+            n += draw_student(modes, b, thetas[n], size, labels)
     first_birth = n
     for b in range(len(births.bumps.draws)):
         for _ in range(births.bumps.draws[b]):
-            n += draw_bell(births.bumps, b, thetas[n, -size:], size, labels)
+            n += draw_student(births.bumps, b, thetas[n, -size:], size, labels)
     births.attempts[0], wanted = 0, n + n_faint
     while n < wanted and births.attempts[0] < ATTEMPTS_PER_BIRTH * n_faint:
         births.attempts[0] += 1
@@ -89,7 +89,7 @@ def weigh(
         if ln_weights[i] == -np.inf:
             continue
         for b in range(n_modes):
-            density = ln_bell(modes, b, theta, size, labels)
+            density = ln_student(modes, b, theta, size, labels)
             total = add_logs(total, density)
             if density > best:
                 best, sources[i] = density, b
@@ -116,7 +116,7 @@ def _ln_newborn(
         total = np.log(births.attempts[0]) + ln_component_prior(data, prior, work.small, component)
     best = total
     for b in range(len(births.bumps.draws)):
-        density = ln_bell(births.bumps, b, component, len(component), labels)
+        density = ln_student(births.bumps, b, component, len(component), labels)
         total = add_logs(total, density)
         if density > best:
             best, source = density, b

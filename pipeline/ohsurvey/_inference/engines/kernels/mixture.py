@@ -87,7 +87,7 @@ def _reorder(theta: Array, size: int, labels: Labels) -> Array:
 
 
 @kernel
-def ln_bell(students: StudentMixture, b: int, theta: Array, size: int, labels: Labels) -> float:
+def ln_student(students: StudentMixture, b: int, theta: Array, size: int, labels: Labels) -> float:
     """ln of one Student-t's density times its number of draws."""
     # No marginal distance can exceed the joint one, so a far set needs no more work.
     if (
@@ -105,7 +105,7 @@ def ln_bell(students: StudentMixture, b: int, theta: Array, size: int, labels: L
 
 
 @kernel
-def draw_bell(students: StudentMixture, b: int, theta: Array, size: int, labels: Labels) -> bool:
+def draw_student(students: StudentMixture, b: int, theta: Array, size: int, labels: Labels) -> bool:
     """Draw from one Student-t, and say whether the draw stands."""
     stretch, distance = np.sqrt(students.freedom / np.random.chisquare(students.freedom)), 0.0
     for i in range(len(theta)):
