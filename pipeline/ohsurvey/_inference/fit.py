@@ -24,7 +24,6 @@ from ohsurvey._inference.summaries.flags import (
 )
 from ohsurvey._inference.summaries.posterior import PosteriorSummary, summarise
 from ohsurvey._inference.warmup import ensure_compiled, is_compiled
-from ohsurvey._model.kernels.components import natural_parameters, natural_to_sampled
 from ohsurvey._results import ModelName, Rung, SegmentFit, SightlineFit, SpectrumFit
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import Array, Sightline
@@ -100,11 +99,10 @@ def fit_from(
 
     def climb(ladder: Ladder, _hint: Array) -> None:
         problem = ladder.search.problem
-        prior = problem.prior
         if clouds:
-            natural = np.array([natural_parameters(prior.model, prior.free, c) for c in clouds])
-            natural[:, 0] = natural[:, 0].clip(problem.data.v_min, problem.data.v_max)
-            ladder.search.start_from(natural_to_sampled(problem.data.on_off, natural).ravel())
+            sampled = problem.prior.sampled(clouds)
+            sampled[:, 0] = sampled[:, 0].clip(problem.data.v_min, problem.data.v_max)
+            ladder.search.start_from(sampled.ravel())
         ladder.run_to(len(clouds))
 
     return _fit(sightline, _uncut(settings), np.inf, climb)

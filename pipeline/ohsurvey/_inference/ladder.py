@@ -24,7 +24,7 @@ ROUGH_ERROR = 0.45  # of a rung far from any decision
 FINEST_ERROR = 0.05  # no decision is refined further: 5% in the Bayes factor
 SAFE_MARGIN = 4.0  # errors between a Bayes factor and the threshold that settle a decision
 UNSEEN_BIAS = 0.1  # in ln Z; added to that margin, for what a small error bar leaves out
-# A decision is flagged if its margin is within this many errors, and the error is over DOUBTFUL_ERROR.
+# A decision is flagged if its margin is within this many errors, and its error is this large.
 DOUBTFUL_MARGIN, DOUBTFUL_ERROR = 2.0, 0.25
 LAPLACE_SLACK = 1.0  # ln Z by which the search may underrate a rung beyond one that failed
 LIKELY_TO_FAIL = 4.0  # a rung that gains less than this by Laplace's estimate usually fails
@@ -88,7 +88,8 @@ class Ladder:
             if not self._refine(self.accepted, np.inf, self.posterior_ess):
                 break
         self.in_doubt = self.result(self.accepted).ess < POOR_ESS or any(
-            DOUBTFUL_ERROR < error > abs(margin) / DOUBTFUL_MARGIN for margin, error in map(self._contest, contests)
+            DOUBTFUL_ERROR < error > abs(margin) / DOUBTFUL_MARGIN
+            for margin, error in map(self._contest, contests)
         )
 
     def run_to(self, count: int) -> None:

@@ -15,6 +15,7 @@ from ohsurvey._results import ModelName
 from ohsurvey._settings.fit import FitSettings, Model, Priors
 from ohsurvey._sightline import MAIN_LINES, Array
 
+
 @dataclass(frozen=True)
 class ComponentPrior:
     """The prior of everything but the centre: ``blocks`` cover the parameters in order."""
@@ -45,7 +46,11 @@ class ComponentPrior:
     def sampled(self, clouds: Sequence[Mapping[str, float]]) -> Array:
         """Clouds given as catalogue columns, in the sampled parameters: (cloud, parameter)."""
         natural = [
-            [cloud["velocity"], np.log(cloud["fwhm"]), *self.definition.amplitudes(cloud, self.free)]
+            [
+                cloud["velocity"],
+                np.log(cloud["fwhm"]),
+                *self.definition.amplitudes(cloud, self.free),
+            ]
             for cloud in clouds
         ]
         return self.definition.to_sampled(np.array(natural, float).reshape(-1, self.n_params))
@@ -53,7 +58,10 @@ class ComponentPrior:
     def main_line_signs(self, sampled: Array) -> Array:
         """The sign of each component's two main lines together, or 0 if neither was observed."""
         observed = np.array([float(line in self.lines) for line in MAIN_LINES])
-        return np.sign(sampled[:, AMPLITUDES:] @ (observed @ self.definition.main_lines(self.mixing))[: self.n_params - AMPLITUDES])
+        return np.sign(
+            sampled[:, AMPLITUDES:]
+            @ (observed @ self.definition.main_lines(self.mixing))[: self.n_params - AMPLITUDES]
+        )
 
     def ln_density(self, natural: Array, v_min: float, v_max: float) -> float:
         """ln of the prior of a model, (component, natural parameter): the paper's Eq. 11.

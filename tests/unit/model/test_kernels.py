@@ -12,9 +12,9 @@ from ohsurvey._inference.engines.kernels.mixture import relabel
 from ohsurvey._inference.engines.proposal import Proposal
 from ohsurvey._inference.fit import ensure_compiled
 from ohsurvey._inference.packing import RoughModel
-from ohsurvey._inference.preparation.noise import HANNING, WHITE, Noise
+from ohsurvey._inference.preparation.builder import ProblemBuilder
+from ohsurvey._inference.preparation.correlation import HANNING, WHITE, Noise
 from ohsurvey._inference.preparation.scatter import variance_steps, variogram
-from ohsurvey._inference.preparation.settle import ProblemBuilder
 from ohsurvey._inference.preparation.weighted import BASELINE_SPREAD, WeightedSpectrum
 from ohsurvey._inference.problem import Clock
 from ohsurvey._model import likelihood
@@ -87,7 +87,10 @@ class Bench:
         run = np.cumsum(~weighted.usable)[index]
         rho = noise.memory ** np.abs(index - index[:, None]) * (run == run[:, None])
         sigma = noise.rms[index] * np.sqrt(noise.length * (1 - noise.memory) / (1 + noise.memory))
-        polynomials, spread = weighted.polynomials[: self.terms, index], BASELINE_SPREAD * weighted.rms
+        polynomials, spread = (
+            weighted.polynomials[: self.terms, index],
+            BASELINE_SPREAD * weighted.rms,
+        )
         return likelihood.with_baseline(rho * np.outer(sigma, sigma), polynomials, spread)
 
     def ln_likelihood(self, models):

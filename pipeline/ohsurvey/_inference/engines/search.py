@@ -142,7 +142,9 @@ class Search:
             depth = SCOUT_DEPTH + SCOUT_SHARE * abs(best - self._floor(count))
             if known and scout.height - scout.handicap < best - depth:
                 break
-            if any(self._same(scout, mode) and mode.height > scout.height - HIGHER for mode in known):
+            if any(
+                self._same(scout, mode) and mode.height > scout.height - HIGHER for mode in known
+            ):
                 continue
             found = self._ascend(scout.theta, MAX_STEPS) or scout
             twins = [mode for mode in known if self._same(found, mode)]

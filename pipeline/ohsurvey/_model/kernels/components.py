@@ -13,7 +13,15 @@ on-off                     log10 N1, three 1/Tex             n = N1 / 1e13, n ×
 
 import numpy as np
 
-from ohsurvey._model.kernels.arrays import AMPLITUDES, CENTRE, COLUMN, EMISSION, LN_FWHM, LOG_COLUMN_UNIT, Data
+from ohsurvey._model.kernels.arrays import (
+    AMPLITUDES,
+    CENTRE,
+    COLUMN,
+    EMISSION,
+    LN_FWHM,
+    LOG_COLUMN_UNIT,
+    Data,
+)
 from ohsurvey._model.kernels.compiled import kernel
 from ohsurvey._model.kernels.numerics import LN_10, dot, escape, escape_slope, exp, fill
 from ohsurvey._model.lines import (

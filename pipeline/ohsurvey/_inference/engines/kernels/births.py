@@ -10,7 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ohsurvey._inference.engines.kernels.mixture import Labels, StudentMixture, draw_student, ln_student
+from ohsurvey._inference.engines.kernels.mixture import (
+    Labels,
+    StudentMixture,
+    draw_student,
+    ln_student,
+)
 from ohsurvey._model.kernels.arrays import Data, Integers, Prior, Work
 from ohsurvey._model.kernels.compiled import entry, inline, kernel
 from ohsurvey._model.kernels.likelihood import strength

@@ -1,4 +1,4 @@
-"""Moves guided by the posterior's local curvature: going uphill to a mode, and Langevin sampling."""
+"""Moves guided by the posterior's local curvature: finding a mode, and Langevin sampling."""
 
 import numpy as np
 
