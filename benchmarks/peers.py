@@ -18,7 +18,6 @@ from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._inference.preparation.builder import ProblemBuilder
 from ohsurvey._inference.preparation.settle import settle
 from ohsurvey._inference.problem import Clock
-from ohsurvey._model.kernels.components import natural_to_sampled
 from ohsurvey._model.lines import on_off_columns
 from ohsurvey._model.spectra import predict
 from ohsurvey._readers.tables.spectra import read_sightline
@@ -61,7 +60,9 @@ def against_nautilus():
 
     def from_cube(unit):
         centre = problem.data.v_min + (problem.data.v_max - problem.data.v_min) * unit[:, :1]
-        return natural_to_sampled(True, np.hstack([centre, means + sigmas * ndtri(unit[:, 1:])]))
+        return problem.prior.definition.to_sampled(
+            np.hstack([centre, means + sigmas * ndtri(unit[:, 1:])])
+        )
 
     start = time.process_time()
     peer = nautilus.Sampler(from_cube, problem.gains, n_dim=problem.size, vectorized=True, seed=0)

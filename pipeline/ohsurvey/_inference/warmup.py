@@ -8,7 +8,8 @@ import numpy as np
 
 from ohsurvey._inference.engines.proposal import Proposal
 from ohsurvey._inference.packing import RoughModel, pack
-from ohsurvey._inference.preparation.noise import Noise, estimate_noise
+from ohsurvey._inference.preparation.correlation import Noise
+from ohsurvey._inference.preparation.noise import estimate_noise
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import Clock, Problem
 from ohsurvey._model.kernels import compiled
