@@ -30,7 +30,10 @@ def test_the_wheel_and_the_sdist_hold_every_preset_and_template(dist):
         for path in SOURCE.rglob("*")
         if path.suffix in (".py", ".toml", ".html", ".js", ".css")
     }
-    assert {"ohsurvey/_settings/presets/thor.toml", "ohsurvey/_report/templates/report.js"} < needed
+    assert {
+        "ohsurvey/_settings/presets/thor.toml",
+        "ohsurvey/_report/html/templates/report.js",
+    } < needed
     with zipfile.ZipFile(*dist.glob("*.whl")) as wheel:
         assert {name for name in wheel.namelist() if ".dist-info/" not in name} >= needed
     with tarfile.open(*dist.glob("*.tar.gz")) as sdist:
