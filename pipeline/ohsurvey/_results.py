@@ -53,6 +53,65 @@ class Component:
 
 
 @dataclass(frozen=True)
+class Feature:
+    """Components that overlap in velocity, measured together from ``v_min`` to ``v_max`` (km/s).
+
+    Attributes
+    ----------
+    components
+        Their numbers in the sightline.
+    estimates
+        By column of the `features` table. What cannot be measured is left out.
+    limits
+        The 3σ limit of each integral that is not detected, by the integral's column.
+    p_flip
+        The probability that the satellite lines swap their inversions across the feature. It is
+        NaN unless both were measured.
+    flip
+        ``1612_blue`` or ``1720_blue`` for the line inverted at the lower velocity, if a flip is
+        more likely than not; otherwise empty.
+    """
+
+    v_min: float
+    v_max: float
+    components: tuple[int, ...]
+    estimates: dict[str, Estimate]
+    limits: dict[str, float]
+    p_flip: float
+    flip: str
+    snr: float
+    flags: Flag
+
+
+@dataclass(frozen=True)
+class Maser:
+    """One peak of a maser, from ``v_min`` to ``v_max`` (km/s). Emission is positive.
+
+    Attributes
+    ----------
+    peak, integrated
+        In ``unit``, and in ``unit`` × km/s.
+    unit
+        The cube's own. Where that is unknown it is ``K``, or ``continuum`` for a share of it.
+    masked
+        Whether it was left out of the fit, rather than fitted as a component.
+    """
+
+    line: int
+    kind: Kind
+    velocity: float
+    velocity_err: float
+    v_min: float
+    v_max: float
+    peak: float
+    peak_err: float
+    integrated: float
+    integrated_err: float
+    unit: str
+    masked: bool
+
+
+@dataclass(frozen=True)
 class Rung:
     """One model of the ladder.
 
@@ -110,6 +169,10 @@ class SpectrumFit:
     baseline
         Legendre coefficients, over the first to the last channel of the input spectrum (masked or
         not) mapped to [−1, 1]. Empty without a baseline; at most 8.
+    noise_factor
+        The noise that the fit used in each channel, over the spectrum's own rms or, if it has
+        none, over ``rms`` times its ``noise_ratio``. It is None if that is 1 throughout, has one
+        value if it is constant, and is empty if format 1 did not record it.
     """
 
     line: int
@@ -118,6 +181,7 @@ class SpectrumFit:
     channel_width: float
     correlation_length: float
     baseline: Array
+    noise_factor: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -140,6 +204,8 @@ class SightlineFit:
     segments: tuple[SegmentFit, ...]
     spectra: tuple[SpectrumFit, ...]
     masks: tuple[Mask, ...]
+    features: tuple[Feature, ...] = ()
+    masers: tuple[Maser, ...] = ()
 
     @property
     def components(self) -> list[Component]:

@@ -39,6 +39,12 @@ class Spectrum:
     cube_axis
         The cube's own velocities, and the shift to LSRK that turns them into ``velocity``.
         Sightlines share the first, so only the shift need be stored for each.
+    unit
+        That of the cube which it came from, such as ``Jy/beam`` or ``K``; empty if unknown.
+    continuum
+        The continuum at this line, in ``unit``.
+    per_kelvin
+        One kelvin of ``tb`` or ``texp``, in ``unit``.
     """
 
     line: int
@@ -49,6 +55,9 @@ class Spectrum:
     tbg: Array | None = None
     noise_ratio: Array | None = None
     cube_axis: tuple[Array, float] | None = None
+    unit: str = ""
+    continuum: float = np.nan
+    per_kelvin: float = np.nan
 
     @property
     def name(self) -> str:
@@ -58,7 +67,10 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Sightline:
-    """The spectra towards one position (degrees; zero-based pixels; NaN where unknown)."""
+    """The spectra towards one position (degrees; zero-based pixels; NaN where unknown).
+
+    The beam's axes are FWHMs in arcseconds, and its position angle is in degrees.
+    """
 
     name: str
     spectra: tuple[Spectrum, ...]
@@ -68,3 +80,6 @@ class Sightline:
     glat: float = np.nan
     x: float = np.nan
     y: float = np.nan
+    beam_major: float = np.nan
+    beam_minor: float = np.nan
+    beam_pa: float = np.nan

@@ -9,11 +9,12 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import h5py
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
+
+from ohsurvey._catalogue.reader import Catalogue
 
 BIN = Path(sys.executable).parent
 COMMAND = [sys.executable, "-m", "ohsurvey"]
@@ -21,6 +22,7 @@ COMMAND = [sys.executable, "-m", "ohsurvey"]
 MPI_ENVIRONMENT = {"UCX_TLS": "self,sm", "FI_PROVIDER": "shm"}
 MPIEXEC = [str(BIN / "mpiexec"), "-launcher", "fork", "-hosts", "127.0.0.1", "-n"]
 SCIENCE = ("sightlines", "segments", "models", "components", "spectra", "masks")
+SCIENCE += ("features", "masers")
 
 FREQUENCIES = {1612: 1612.231e6, 1665: 1665.402e6, 1667: 1667.359e6, 1720: 1720.530e6}
 STRENGTHS = {1612: 0.2, 1665: 5 / 9, 1667: 1.0, 1720: 0.05}
@@ -90,8 +92,8 @@ def write_config(path, field, *, top="", tables="", sightlines=None, output="run
 
 def science(catalogue):
     """The type and every byte of each table that must not depend on how a run was carried out."""
-    with h5py.File(catalogue) as file:
-        return {name: (file[name].dtype, file[name][()].tobytes()) for name in SCIENCE}
+    arrays = {name: Catalogue(catalogue).array(name) for name in SCIENCE}
+    return {name: (array.dtype, array.tobytes()) for name, array in arrays.items()}
 
 
 @contextmanager

@@ -13,7 +13,8 @@ import h5py
 import numpy as np
 
 from ohsurvey._atomic import replacing
-from ohsurvey._catalogue.rows import Rows
+from ohsurvey._catalogue.migrations import upgrade
+from ohsurvey._catalogue.rows import Rows, completed
 from ohsurvey._catalogue.schema import FORMAT_VERSION, check_version
 from ohsurvey._errors import OHSurveyError
 
@@ -43,10 +44,14 @@ def write_part(path: Path, rows: Rows, attrs: Mapping[str, Any] | None = None) -
         stream.write(_TRAILER.pack(_MAGIC, len(body), zlib.crc32(body)))
 
 
-def read_part(path: Path, tables: Sequence[str] | None = None) -> tuple[Rows, dict[str, Any]]:
-    """A part's rows and attributes.
+def read_part(
+    path: Path, tables: Sequence[str] | None = None, settings: Mapping[str, Any] | None = None
+) -> tuple[Rows, dict[str, Any]]:
+    """A part's rows, in today's format, and its attributes.
 
-    With ``tables``, only those are read and checked, which spares the spectra and the draws.
+    With ``tables``, only those are read and checked, which spares the spectra and the draws. What
+    an older format lacks is then left at its default, and is otherwise computed with the run's
+    ``settings``.
 
     Raises
     ------
@@ -64,12 +69,16 @@ def read_part(path: Path, tables: Sequence[str] | None = None) -> tuple[Rows, di
             source = io.BytesIO(body)
         try:
             with h5py.File(source, "r") as file:
-                check_version(path, int(file.attrs["format_version"]))
-                names = [name for name in file if name != "attrs"] if tables is None else tables
+                version = int(file.attrs["format_version"])
+                check_version(path, version)
                 attrs = json.loads(file["attrs"][()].tobytes())
-                return {name: file[name][()] for name in names}, attrs
+                names = [n for n in file if n != "attrs" and (tables is None or n in tables)]
+                rows = {name: file[name][()] for name in names}
         except (OSError, KeyError, RuntimeError) as error:
             raise DamagedPartError(f"{path} is damaged: {error}") from None
+    if tables is None:
+        return upgrade(rows, version, settings or {}), attrs
+    return completed(rows, tables), attrs
 
 
 def _read_trailer(path: Path, stream: BinaryIO) -> tuple[int, int]:

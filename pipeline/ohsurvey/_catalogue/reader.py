@@ -10,20 +10,24 @@ from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
+from numpy.lib.recfunctions import append_fields
 from numpy.typing import ArrayLike, NDArray
 
+from ohsurvey._catalogue.columns import TEXT, Column, conformed
+from ohsurvey._catalogue.migrations import computed_columns, upgrade
 from ohsurvey._catalogue.records import Record, each_draw_set, encode, unpack
 from ohsurvey._catalogue.rows import PER_SIGHTLINE, Rows
-from ohsurvey._catalogue.schema import GRIDS, TABLES, Column, check_version, merged_columns
+from ohsurvey._catalogue.schema import FLAG_NAMES, GRIDS, TABLES, check_version, merged_columns
 from ohsurvey._errors import InputError
+from ohsurvey._flags import flag_names
 from ohsurvey._version import __version__
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 SIGNATURE = "ohsurvey catalogue"
-# For each row of `sightlines`: where its entries start in each array, and how many there are.
-INDEX = np.dtype([("sightline", "<i8"), *((name, "<i8", (2,)) for name in PER_SIGHTLINE)])
+DESCRIPTIONS = ".__table_column_meta__"  # ends the name of the dataset that describes a table
+SIGHTLINES_AT_ONCE = 256  # of those that are read with their spectra
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,10 @@ class Metadata:
         FITS header of the grid to which ``x`` and ``y`` refer; empty if there is none.
     partial
         Whether the run was merged before it had finished.
+    notes
+        Every warning about an input.
+    velocity_frame, velocity_convention
+        ``LSRK`` and ``radio``, or empty where the inputs do not say.
     """
 
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -47,6 +55,9 @@ class Metadata:
     sky_header: str = ""
     partial: bool = False
     software_version: str = __version__
+    notes: tuple[str, ...] = ()
+    velocity_frame: str = ""
+    velocity_convention: str = ""
 
     def as_attributes(self) -> dict[str, Any]:
         """The attributes of the file's root group."""
@@ -57,12 +68,35 @@ class Metadata:
             "inputs": json.dumps(self.inputs, default=str),
             "sky_header": encode(self.sky_header or "").decode(),
             "partial": bool(self.partial),
+            "notes": json.dumps(list(self.notes)),
+            "velocity_frame": self.velocity_frame,
+            "velocity_convention": self.velocity_convention,
         }
+
+    @classmethod
+    def from_attributes(cls, attrs: Mapping[str, Any]) -> "Metadata":
+        """The reverse of `as_attributes`, for a file of any format."""
+        inputs = json.loads(attrs["inputs"])
+        # Format 1 kept its notes among the inputs, and always brought cubes to radio LSRK.
+        notes = [entry["note"] for entry in inputs if isinstance(entry, dict) and "note" in entry]
+        from_cubes = bool(attrs["sky_header"])
+        return cls(
+            settings=json.loads(attrs["settings"]),
+            inputs=inputs,
+            sky_header=attrs["sky_header"],
+            partial=bool(attrs["partial"]),
+            software_version=attrs["software_version"],
+            notes=tuple(json.loads(attrs.get("notes", "[]")) or notes),
+            velocity_frame=attrs.get("velocity_frame", "LSRK" if from_cubes else ""),
+            velocity_convention=attrs.get("velocity_convention", "radio" if from_cubes else ""),
+        )
 
 
 class Catalogue:
     """A catalogue on disk. No file stays open between calls.
 
+    Its tables and columns are those of the file, and those of today's format that the file lacks.
+    The second kind are computed by `migrations` when they are asked for, or hold their defaults.
     ``label`` is what the user calls it, if that is not its path.
     """
 
@@ -78,14 +112,10 @@ class Catalogue:
                 )
             self.format_version = int(attrs["format_version"])
             check_version(self.path, self.format_version)
-            self.metadata = Metadata(
-                json.loads(attrs["settings"]),
-                json.loads(attrs["inputs"]),
-                attrs["sky_header"],
-                bool(attrs["partial"]),
-                attrs["software_version"],
-            )
+            self.metadata = Metadata.from_attributes(attrs)
             self._length = len(file["sightlines"])
+            self._stored = {n: _described(file, n) for n in file if n + DESCRIPTIONS in file}
+        self.tables = tuple(dict.fromkeys([*TABLES, *self._stored]))
 
     def __len__(self) -> int:
         return self._length
@@ -104,17 +134,67 @@ class Catalogue:
                 "ohsurvey wrote; if it is damaged, merge or fit again."
             ) from None
 
-    def array(self, table: str, columns: Sequence[str] | None = None) -> NDArray[Any]:
-        """A table, or some of its columns, as a structured array whose text is UTF-8 bytes."""
-        if table not in TABLES:
-            raise InputError(f"A catalogue has no table {table!r}. Choose: {', '.join(TABLES)}.")
+    def settings_of(self, key: int) -> Mapping[str, Any]:
+        """The settings with which the sightline of this key was fitted."""
+        return self.metadata.settings
+
+    def columns(self, table: str) -> tuple[Column, ...]:
+        """A table's columns: today's, and then any others that the file describes."""
+        if table not in self.tables:
+            raise InputError(
+                f"A catalogue has no table {table!r}. Choose: {', '.join(self.tables)}."
+            )
+        known = {c.name: c for c in merged_columns(table)} if table in TABLES else {}
+        return (*known.values(), *(c for c in self._stored.get(table, ()) if c.name not in known))
+
+    def array(
+        self, table: str, columns: Sequence[str] | None = None, sightlines: slice | None = None
+    ) -> NDArray[Any]:
+        """A table, or some of its columns, as a structured array whose text is UTF-8 bytes.
+
+        ``sightlines`` keeps only what belongs to these consecutive rows of `sightlines`.
+        """
+        described = {column.name: column for column in self.columns(table)}
+        wanted = [described[name] for name in (described if columns is None else columns)]
+        start, stop, _ = (sightlines or slice(None)).indices(len(self))
+        held = {column.name for column in self._stored.get(table, ())}
+        present = [column.name for column in wanted if column.name in held]
+        lacking = {column.name for column in wanted} - held
+        if lacking & computed_columns(table, self.format_version):
+            return conformed(self._computed(table, start, stop), wanted)
+        if not held:
+            return conformed(np.empty(0), wanted)
         with self._open() as file:
-            return file[table][()] if columns is None else file[table].fields(list(columns))[()]
+            own = slice(None) if sightlines is None else _span(file, table, start, stop)
+            dataset = file[table]
+            if not present or dataset.dtype.names == tuple(present):
+                return conformed(dataset[own], wanted)
+            return conformed(dataset.fields(present)[own], wanted)
+
+    def chunks(
+        self, table: str, columns: Sequence[str] | None = None, size: int = 16_384
+    ) -> Iterator[NDArray[Any]]:
+        """A table in pieces, each for ``size`` sightlines, so that memory stays flat."""
+        if table not in TABLES:
+            yield self.array(table, columns)
+            return
+        for start in range(0, max(len(self), 1), size):
+            yield self.array(table, columns, slice(start, start + size))
+
+    def _computed(self, table: str, start: int, stop: int) -> NDArray[Any]:
+        """A table of an older format, brought up to date from the spectra and the draws."""
+        firsts = range(start, max(stop, start + 1), SIGHTLINES_AT_ONCE)
+        pieces = (self.rows(np.arange(at, min(at + SIGHTLINES_AT_ONCE, stop))) for at in firsts)
+        array = np.concatenate([rows[table] for rows in pieces])
+        if FLAG_NAMES not in merged_columns(table):
+            return array
+        names = np.array([flag_names(flags) for flags in array["flags"].tolist()], dtype="S")
+        return append_fields(array, FLAG_NAMES.name, names, usemask=False)
 
     def table(self, name: str) -> "Table":
         """A table with its units, descriptions and UCDs."""
         array = self.array(name)
-        return as_table([(column, array[column.name]) for column in merged_columns(name)])
+        return as_table([(column, array[column.name]) for column in self.columns(name)])
 
     def find(self, which: str | int) -> int:
         """The row of `sightlines` that has this name or, given an integer, this key."""
@@ -139,27 +219,54 @@ class Catalogue:
     def records(self, rows: ArrayLike | None = None) -> Iterator[Record]:
         """The sightlines at these rows of `sightlines`, in ascending order; by default all."""
         chosen = np.arange(len(self)) if rows is None else np.unique(rows).astype(np.int64)
-        for start in range(0, len(chosen), 256):
-            yield from unpack(self._rows(chosen[start : start + 256]))
+        for start in range(0, len(chosen), SIGHTLINES_AT_ONCE):
+            yield from unpack(self.rows(chosen[start : start + SIGHTLINES_AT_ONCE]))
 
-    def _rows(self, chosen: NDArray[np.int64]) -> Rows:
+    def rows(self, chosen: NDArray[np.int64]) -> Rows:
+        """All that is stored of these ascending rows of `sightlines`, in today's format."""
         with self._open() as file:
             index = _gather(file, "index", np.column_stack([chosen, np.ones_like(chosen)]))
-            rows = {name: _gather(file, name, index[name]) for name in PER_SIGHTLINE}
+            held = [name for name in PER_SIGHTLINE if name in index.dtype.names]
+            rows = {name: _gather(file, name, index[name]) for name in held}
             grids = file[location("grids")][()]
             grids = grids[np.isin(grids["grid"], rows["channel_sets"]["grid"])]
             extents = np.column_stack([grids["start"], grids["size"]])
             rows["velocities"] = _gather(file, "velocities", extents)
-        return rows | {"grids": grids[["grid", "size"]].astype(GRIDS)}
+        rows["grids"] = grids[["grid", "size"]].astype(GRIDS)
+        return upgrade(rows, self.format_version, self.metadata.settings)
 
-    def draws(self) -> Iterator[dict[str, NDArray[np.float32]]]:
+    def draws(self, sightlines: slice | None = None) -> Iterator[dict[str, NDArray[np.float32]]]:
         """The posterior draws for each row of `components` in turn, by column."""
-        for start in range(0, len(self), 1024):
+        first, stop, _ = (sightlines or slice(None)).indices(len(self))
+        for start in range(first, stop, 1024):
             with self._open() as file:
-                index = file[location("index")][start : start + 1024]
+                index = file[location("index")][start : min(start + 1024, stop)]
                 layout = _gather(file, "draw_sets", index["draw_sets"])
                 values = _gather(file, "draws", index["draws"])
             yield from each_draw_set(layout, values)
+
+
+def _described(file: h5py.File, table: str) -> tuple[Column, ...]:
+    """A table's columns, as the file itself describes them."""
+    try:
+        entries = {e["name"]: e for e in json.loads(file[table + DESCRIPTIONS][0])["datatype"]}
+    except ValueError:  # another program added the table, and described it in YAML
+        entries = {}
+    columns = []
+    for name in file[table].dtype.names:
+        dtype, entry = file[table].dtype[name], entries.get(name, {})
+        words = entry.get("description", ""), entry.get("meta", {}).get("ucd", "")
+        code = TEXT if dtype.kind == "S" else dtype.str
+        columns.append(Column(name, code, *words, entry.get("unit", "")))
+    return tuple(columns)
+
+
+def _span(file: h5py.File, table: str, start: int, stop: int) -> slice:
+    """The rows of a table that belong to consecutive sightlines."""
+    if stop <= start:
+        return slice(0, 0)
+    index = file[location("index")]
+    return slice(int(index[start][table][0]), int(index[stop - 1][table].sum()))
 
 
 def as_table(columns: Sequence[tuple[Column, NDArray[Any]]]) -> "Table":

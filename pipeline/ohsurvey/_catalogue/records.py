@@ -2,39 +2,49 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import isnan, nan
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ohsurvey._catalogue.columns import TEXT, Column
 from ohsurvey._catalogue.rows import PER_SIGHTLINE, Rows, counts, each_grid
 from ohsurvey._catalogue.schema import (
     BASELINE_TERMS,
+    FEATURE_QUANTITIES,
     GRIDS,
+    INTEGRALS,
     LAYOUTS,
+    NOT_RECORDED,
     POOLS,
     QUANTITIES,
     TABLES,
+    stored_columns,
     table_dtype,
 )
 from ohsurvey._flags import Flag
+from ohsurvey._inference.summaries.channels import Channels, channels
 from ohsurvey._results import (
-    UNMEASURED,
     Component,
     Estimate,
+    Feature,
+    Maser,
     Mask,
     Rung,
     SegmentFit,
     SightlineFit,
     SpectrumFit,
 )
-from ohsurvey._sightline import LINES, POSITION, Array, Sightline, Spectrum
+from ohsurvey._sightline import Array, Sightline, Spectrum
 
 _NAMES = tuple(quantity.name for quantity in QUANTITIES)
-_DTYPES = {name: table_dtype(name) for name in (*TABLES, *LAYOUTS)}
+_BASELINE = tuple(f"baseline_{n}" for n in range(BASELINE_TERMS))
+_NO_BASELINE = dict.fromkeys(_BASELINE, 0.0)
+_NOTHING = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -47,6 +57,8 @@ class Record:
         ``ok``, ``failed``, or why there was nothing to fit. Only ``ok`` comes with a fit.
     reason
         What went wrong, in words.
+    field
+        Where it came from, in a catalogue that combines several.
     """
 
     key: int
@@ -55,6 +67,11 @@ class Record:
     reason: str
     fit: SightlineFit | None
     cpu_seconds: float = 0.0
+    field: str = ""
+
+    def channels(self, settings: Mapping[str, Any]) -> list[Channels]:
+        """Each spectrum's data, noise, mask, baseline and model, given the fit's settings."""
+        return channels(self.sightline, self.fit, settings)
 
 
 def encode(text: str) -> bytes:
@@ -70,81 +87,128 @@ def pack(records: Iterable[Record]) -> Rows:
     return packer.rows()
 
 
+class _Form:
+    """How the rows of one table are filled by name, and become an array."""
+
+    def __init__(self, table: str) -> None:
+        columns = stored_columns(table)
+        self.table, self.dtype = table, table_dtype(table)
+        self.blank = {column.name: column.blank for column in columns}
+        self.in_order = itemgetter(*self.blank)
+        self.texts = [column.name for column in columns if column.dtype == TEXT]
+
+    def array(self, rows: list[dict[str, Any]]) -> NDArray[Any]:
+        widths = {}
+        for name in self.texts:
+            for row in rows:
+                row[name] = encode(row[name]) if isinstance(row[name], str) else row[name]
+            widths[name] = max((len(row[name]) for row in rows), default=1)
+        dtype = table_dtype(self.table, widths) if rows and widths else self.dtype
+        return np.array(list(map(self.in_order, rows)), dtype)
+
+
+_FORMS = {name: _Form(name) for name in (*TABLES, *LAYOUTS)}
+
+
 class _Packer:
     def __init__(self) -> None:
         self.entries: dict[str, list[Any]] = defaultdict(list)
         self.grids: dict[bytes, int] = {}
-        self.widths = {"name": 1, "status": 1, "reason": 1}
+        self.key = 0
+
+    def put(self, table: str, *results: Any, **cells: Any) -> dict[str, Any]:
+        """Add a row to the present sightline, from the fields of some results and from ``cells``.
+
+        What names no column is ignored, and a column that nothing names has its default.
+        """
+        row = _FORMS[table].blank.copy()
+        for result in results:
+            row.update(result if isinstance(result, dict) else vars(result))
+        row.update(cells, sightline=self.key)
+        self.entries[table].append(row)
+        return row
 
     def add(self, record: Record) -> None:
-        key, fit = record.key, record.fit
+        self.key, sightline, fit = record.key, record.sightline, record.fit
+        row = self.put("sightlines", sightline, record)
+        self.put("timings", record)
         adopted = {(s.line, s.kind): s for s in fit.spectra} if fit else {}
-        for spectrum in record.sightline.spectra:
-            self._add_spectrum(key, spectrum, adopted.get((spectrum.line, spectrum.kind)))
-        total, flags = 0, 0
-        for number, segment in enumerate(fit.segments if fit else ()):
-            self._add_segment(key, number, segment)
-            flags |= int(segment.flags)
-            for component in segment.components:
-                self._add_component((key, number, total), component)
-                total += 1
-        for m in fit.masks if fit else ():
-            self.entries["masks"].append((key, m.line, m.kind, m.reason, m.v_min, m.v_max, m.peak))
-        noise = {(kind in ("texp", "tb"), line): s.rms for (line, kind), s in adopted.items()}
-        name, status, reason = map(encode, (record.sightline.name, record.status, record.reason))
-        for column, text in (("name", name), ("status", status), ("reason", reason)):
-            self.widths[column] = max(self.widths[column], len(text))
-        position = [getattr(record.sightline, axis) for axis in POSITION]
-        rms = [noise.get((kelvin, line), nan) for kelvin in (False, True) for line in LINES]
-        model = fit.model if fit else ""
-        row = (key, name, *position, status, total, model, *rms, reason, flags)
-        self.entries["sightlines"].append(row)
-        self.entries["timings"].append((key, record.cpu_seconds))
+        for spectrum in sightline.spectra:
+            self._add_spectrum(spectrum, adopted.get((spectrum.line, spectrum.kind)))
+            if not isnan(spectrum.continuum) and row["continuum_unit"] in (b"", spectrum.unit):
+                row[f"continuum_{spectrum.line}"] = spectrum.continuum
+                row["continuum_unit"] = spectrum.unit
+        for (line, kind), own in adopted.items():
+            row[f"rms_{'tb' if kind in ('texp', 'tb') else 'tau'}_{line}"] = own.rms
+        if fit is not None:
+            self._add_fit(fit, row)
 
-    def _add_spectrum(self, key: int, spectrum: Spectrum, fit: SpectrumFit | None) -> None:
+    def _add_fit(self, fit: SightlineFit, row: dict[str, Any]) -> None:
+        feature_of = {}
+        for number, feature in enumerate(fit.features):
+            self._add_feature(number, feature)
+            feature_of.update(dict.fromkeys(feature.components, number))
+        total = 0
+        for number, segment in enumerate(fit.segments):
+            self._add_segment(number, segment)
+            row["flags"] = int(row["flags"]) | int(segment.flags)
+            for component in segment.components:
+                feature = feature_of.get(total, -1)
+                self._add_component(component, segment=number, component=total, feature=feature)
+                total += 1
+        for mask in fit.masks:
+            self.put("masks", mask)
+        for maser in fit.masers:
+            self.put("masers", maser)
+        row.update(model=fit.model, n_components=total, n_features=len(fit.features))
+
+    def _add_spectrum(self, spectrum: Spectrum, fit: SpectrumFit | None) -> None:
         velocity = np.asarray(spectrum.velocity, dtype="<f8")
-        band = (velocity[0], velocity[-1]) if len(velocity) else (nan, nan)
-        noise = (fit.rms, fit.channel_width, fit.correlation_length) if fit else (nan, nan, nan)
-        terms = list(fit.baseline) if fit else []
-        baseline = (len(terms), *terms, *[0.0] * (BASELINE_TERMS - len(terms)))
-        head = (key, spectrum.line, spectrum.kind, *band, len(velocity), fit is not None)
-        self.entries["spectra"].append((*head, *noise, *baseline))
+        row = self.put("spectra", _NO_BASELINE, spectrum, rms=nan, n_channels=len(velocity))
+        if len(velocity):
+            row.update(v_min=velocity[0], v_max=velocity[-1])
+        if fit is not None:
+            row.update(vars(fit), fitted=True, baseline_terms=len(fit.baseline))
+            row.update(zip(_BASELINE[: len(fit.baseline)], fit.baseline.tolist(), strict=True))
 
         content = velocity.tobytes()
         if content not in self.grids:
             self.grids[content] = int.from_bytes(hashlib.sha256(content).digest()[:8], "little")
-        rms, tbg = _shortened(spectrum.rms), _shortened(spectrum.tbg)
-        size = len(spectrum.value) + len(rms) + len(tbg)
-        self.entries["channel_sets"].append((key, self.grids[content], len(rms), len(tbg), size))
-        self.entries["channels"] += [spectrum.value, rms, tbg]
+        factor = fit.noise_factor if fit else None
+        rms, tbg, noise = _shortened(spectrum.rms), _shortened(spectrum.tbg), _shortened(factor)
+        self.entries["channels"] += [spectrum.value, rms, tbg, noise]
+        self.put(
+            "channel_sets",
+            grid=self.grids[content],
+            rms=len(rms),
+            tbg=len(tbg),
+            noise=0 if factor is None else len(noise) or NOT_RECORDED,
+            size=len(spectrum.value) + len(rms) + len(tbg) + len(noise),
+        )
 
-    def _add_segment(self, key: int, number: int, segment: SegmentFit) -> None:
-        probability = next((rung.probability for rung in segment.rungs if rung.accepted), nan)
-        head = (key, number, segment.v_min, segment.v_max, len(segment.components))
-        tail = (probability, segment.chi2, segment.n_channels, int(segment.flags))
-        self.entries["segments"].append(head + tail)
+    def _add_segment(self, number: int, segment: SegmentFit) -> None:
+        row = self.put("segments", segment, segment=number, n_components=len(segment.components))
         for rung in segment.rungs:
-            evidence = (rung.n_components, rung.ln_evidence, rung.ln_evidence_err, rung.accepted)
-            details = (rung.probability, rung.ln_likelihood, rung.ess, rung.method)
-            self.entries["models"].append((key, number, *evidence, *details))
+            self.put("models", rung, segment=number)
+            if rung.accepted:
+                row["probability"] = rung.probability
 
-    def _add_component(self, address: tuple[int, int, int], component: Component) -> None:
-        values: list[float] = []
+    def _add_component(self, own: Component, **address: int) -> None:
+        self.put("components", own, _cells(own.estimates), address)
         present = size = 0
         for bit, name in enumerate(_NAMES):
-            estimate = component.estimates.get(name, UNMEASURED)
-            values += (estimate.median, estimate.lo, estimate.hi)
-            if name in component.draws:
+            if name in own.draws:
                 present |= 1 << bit
-                size += len(component.draws[name])
-                self.entries["draws"].append(component.draws[name])
-        quality = (component.snr, component.delta_chi2, int(component.flags))
-        self.entries["components"].append((*address, *values, *quality))
-        self.entries["draw_sets"].append((address[0], present, size))
+                size += len(own.draws[name])
+                self.entries["draws"].append(own.draws[name])
+        self.put("draw_sets", present=present, size=size)
+
+    def _add_feature(self, number: int, own: Feature) -> None:
+        cells = _cells(own.estimates) | {f"{name}_limit": x for name, x in own.limits.items()}
+        self.put("features", own, cells, feature=number, n_components=len(own.components))
 
     def rows(self) -> Rows:
-        dtypes = _DTYPES | {"sightlines": table_dtype("sightlines", self.widths)}
-        rows = {name: np.array(self.entries[name], dtype) for name, dtype in dtypes.items()}
+        rows = {name: form.array(self.entries[name]) for name, form in _FORMS.items()}
         with np.errstate(over="ignore"):  # absurd input may become infinite, but must be stored
             for pool in POOLS:
                 rows[pool] = np.concatenate(self.entries[pool] or [[]], dtype="<f4")
@@ -153,9 +217,17 @@ class _Packer:
         return rows
 
 
+def _cells(estimates: Mapping[str, Estimate]) -> dict[str, float]:
+    cells = {}
+    for name, estimate in estimates.items():
+        cells[name], cells[f"{name}_lo"] = estimate.median, estimate.lo
+        cells[f"{name}_hi"] = estimate.hi
+    return cells
+
+
 def _shortened(values: Array | None) -> Array:
     if values is None:
-        return np.empty(0)
+        return _NOTHING
     return values[:1] if (values == values[:1]).all() else values
 
 
@@ -166,11 +238,12 @@ def unpack(rows: Rows) -> Iterator[Record]:
     for i in range(len(rows["sightlines"])):
         own = {name: rows[name][edge[i] : edge[i + 1]] for name, edge in edges.items()}
         (row,) = _as_dicts(own["sightlines"])
-        spectra = tuple(_spectra(own, grids))
-        sightline = Sightline(row["name"], spectra, *(row[axis] for axis in POSITION))
-        fit = _fit(row["model"], own) if row["model"] else None
-        seconds = float(own["timings"]["cpu_seconds"][0])
-        yield Record(row["sightline"], sightline, row["status"], row["reason"], fit, seconds)
+        pairs = list(_spectra(own, grids))
+        sightline = _filled(Sightline, row, spectra=tuple(spectrum for spectrum, _ in pairs))
+        adopted = tuple(fit for _, fit in pairs if fit is not None)
+        fit = _fit(row, own, adopted) if row["model"] else None
+        row |= _as_dicts(own["timings"])[0]
+        yield _filled(Record, row, key=row["sightline"], sightline=sightline, fit=fit)
 
 
 def each_draw_set(layout: NDArray[Any], draws: NDArray[Any]) -> Iterator[dict[str, NDArray[Any]]]:
@@ -184,53 +257,77 @@ def each_draw_set(layout: NDArray[Any], draws: NDArray[Any]) -> Iterator[dict[st
 
 
 def _as_dicts(table: NDArray[Any]) -> list[dict[str, Any]]:
+    if not len(table):
+        return []
+    names = table.dtype.names or ()
     return [
-        {
-            name: value.decode() if isinstance(value, bytes) else value
-            for name, value in zip(table.dtype.names or (), row, strict=True)
-        }
+        dict(zip(names, [x.decode() if type(x) is bytes else x for x in row], strict=True))
         for row in table.tolist()
     ]
 
 
-def _spectra(own: Rows, grids: dict[int, Array]) -> Iterator[Spectrum]:
+def _spectra(own: Rows, grids: dict[int, Array]) -> Iterator[tuple[Spectrum, SpectrumFit | None]]:
+    """Each spectrum, with its noise and baseline if it was fitted."""
     start = 0
     for row, layout in zip(_as_dicts(own["spectra"]), _as_dicts(own["channel_sets"]), strict=True):
         stored = own["channels"][start : start + layout["size"]].astype(float)
         start += layout["size"]
-        n = layout["size"] - layout["rms"] - layout["tbg"]
-        value, rms, tbg = np.split(stored, [n, n + layout["rms"]])
-        extras = [np.resize(extra, n) if len(extra) else None for extra in (rms, tbg)]
-        yield Spectrum(row["line"], row["kind"], grids[layout["grid"]], value, *extras)
+        at_noise = layout["size"] - max(layout["noise"], 0)
+        at_tbg = at_noise - layout["tbg"]
+        n = at_tbg - layout["rms"]
+        rms, tbg = (_widened(x, n) for x in (stored[n:at_tbg], stored[at_tbg:at_noise]))
+        arrays = {"velocity": grids[layout["grid"]], "value": stored[:n], "rms": rms, "tbg": tbg}
+        fit = None
+        if row["fitted"]:
+            baseline = np.array([row[name] for name in _BASELINE[: row["baseline_terms"]]])
+            factor = stored[at_noise:] if layout["noise"] else None
+            fit = _filled(SpectrumFit, row, baseline=baseline, noise_factor=factor)
+        yield _filled(Spectrum, row, **arrays), fit
 
 
-def _fit(model: Any, own: Rows) -> SightlineFit:
-    rungs, components = defaultdict(list), defaultdict(list)
+def _widened(values: Array, size: int) -> Array | None:
+    return None if not len(values) else values if len(values) == size else np.full(size, values[0])
+
+
+def _fit(sightline: dict[str, Any], own: Rows, spectra: tuple[SpectrumFit, ...]) -> SightlineFit:
+    rungs, components, members = defaultdict(list), defaultdict(list), defaultdict(list)
     for row in _as_dicts(own["models"]):
         rungs[row["segment"]].append(_filled(Rung, row))
     draw_sets = each_draw_set(own["draw_sets"], own["draws"])
     for row, draws in zip(_as_dicts(own["components"]), draw_sets, strict=True):
-        triples = {name: (row[name], row[f"{name}_lo"], row[f"{name}_hi"]) for name in _NAMES}
-        estimates = {name: Estimate(*t) for name, t in triples.items() if not all(map(isnan, t))}
+        estimates = _estimates(row, QUANTITIES)
         components[row["segment"]].append(_filled(Component, row, estimates=estimates, draws=draws))
+        members[row["feature"]].append(row["component"])
     segments = tuple(
         _filled(SegmentFit, row, rungs=tuple(rungs[i]), components=tuple(components[i]))
         for i, row in enumerate(_as_dicts(own["segments"]))
     )
-    spectra = tuple(
-        _filled(SpectrumFit, row, baseline=_baseline(row))
-        for row in _as_dicts(own["spectra"])
-        if row["fitted"]
+    return _filled(
+        SightlineFit,
+        sightline,
+        segments=segments,
+        spectra=spectra,
+        masks=tuple(_filled(Mask, row) for row in _as_dicts(own["masks"])),
+        features=tuple(_feature(r, members[r["feature"]]) for r in _as_dicts(own["features"])),
+        masers=tuple(_filled(Maser, row) for row in _as_dicts(own["masers"])),
     )
-    masks = tuple(_filled(Mask, row) for row in _as_dicts(own["masks"]))
-    return SightlineFit(model, segments, spectra, masks)
 
 
-def _baseline(row: dict[str, Any]) -> Array:
-    return np.array([row[f"baseline_{n}"] for n in range(row["baseline_terms"])])
+def _feature(row: dict[str, Any], components: list[int]) -> Feature:
+    limits = {c.name: x for c in INTEGRALS if not isnan(x := row[f"{c.name}_limit"])}
+    estimates = _estimates(row, FEATURE_QUANTITIES)
+    return _filled(Feature, row, components=tuple(components), estimates=estimates, limits=limits)
 
 
-def _filled(result_type: Any, row: dict[str, Any], **others: Any) -> Any:
-    """A result whose fields come from the columns of the same names."""
-    known = row | others | {"flags": Flag(row.get("flags", 0))}
-    return result_type(**{name: known[name] for name in result_type.__dataclass_fields__})
+def _estimates(row: dict[str, Any], columns: Sequence[Column]) -> dict[str, Estimate]:
+    triples = {c.name: (row[c.name], row[f"{c.name}_lo"], row[f"{c.name}_hi"]) for c in columns}
+    return {name: Estimate(*t) for name, t in triples.items() if not all(map(isnan, t))}
+
+
+def _filled(result_type: Any, row: dict[str, Any], /, **others: Any) -> Any:
+    """A result whose fields come from the columns of the same names, where there are any."""
+    known = row | others
+    fields = {name: known[name] for name in result_type.__dataclass_fields__ if name in known}
+    if "flags" in fields:
+        fields["flags"] = Flag(fields["flags"])
+    return result_type(**fields)

@@ -6,13 +6,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ohsurvey._catalogue.schema import LAYOUTS, POOLS, TABLES
+from ohsurvey._catalogue.columns import conformed
+from ohsurvey._catalogue.schema import LAYOUTS, POOLS, TABLES, stored_columns
 
 # By name: the TABLES, LAYOUTS and POOLS of the schema, `grids` and `velocities`. In each but the
 # last two, a sightline's entries lie together, in the order of the `sightlines` table.
 Rows = dict[str, NDArray[Any]]
 
 PER_SIGHTLINE = (*TABLES, *LAYOUTS, *POOLS)
+
+
+def completed(rows: Rows, names: Iterable[str] = PER_SIGHTLINE) -> Rows:
+    """Rows with today's columns in the named arrays. Those that they lack are empty."""
+    result = dict(rows)
+    for name in names:
+        found = rows.get(name, np.empty(0, "<f4"))
+        tabular = name in TABLES or name in LAYOUTS
+        result[name] = conformed(found, stored_columns(name)) if tabular else found
+    return result
 
 
 def counts(rows: Rows, name: str) -> NDArray[np.int64]:

@@ -3,7 +3,7 @@
 import io
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
@@ -15,7 +15,8 @@ from numpy.lib.recfunctions import require_fields
 from numpy.typing import NDArray
 
 from ohsurvey._atomic import replacing
-from ohsurvey._catalogue.reader import INDEX, Metadata, location, runs
+from ohsurvey._catalogue.columns import TEXT, Column, conformed
+from ohsurvey._catalogue.reader import DESCRIPTIONS, Metadata, location, runs
 from ohsurvey._catalogue.rows import PER_SIGHTLINE, Rows, counts, each_grid
 from ohsurvey._catalogue.schema import (
     FLAG_NAMES,
@@ -24,6 +25,7 @@ from ohsurvey._catalogue.schema import (
     POOLS,
     TABLES,
     merged_columns,
+    stored_columns,
     table_dtype,
 )
 from ohsurvey._flags import flag_names
@@ -32,9 +34,9 @@ BUFFER_BYTES = 1 << 22
 SIGHTLINES_AT_ONCE = 2048
 GRIDS_REMEMBERED = 10_000  # past this, grids are evidently not shared, and may be stored twice
 
-_TEXTS = ("name", "status", "reason")
+# For each row of `sightlines`: where its entries start in each array, and how many there are.
+INDEX = np.dtype([("sightline", "<i8"), *((name, "<i8", (2,)) for name in PER_SIGHTLINE)])
 _STORED_GRIDS = np.dtype([("grid", "<u8"), ("start", "<i8"), ("size", "<i8")])
-_SPOOLED_INDEX = np.dtype(INDEX.descr + [(text, "<i8", (2,)) for text in _TEXTS])
 
 
 class CatalogueWriter:
@@ -47,7 +49,6 @@ class CatalogueWriter:
     def __init__(self, path: Path, metadata: Metadata) -> None:
         self.path = Path(path)
         self.metadata = metadata
-        self._widths = dict.fromkeys(_TEXTS, 1)
         self._flags_seen = {0}
         self._grids_seen: set[int] = set()
 
@@ -56,13 +57,15 @@ class CatalogueWriter:
             temporary = stack.enter_context(replacing(self.path))
             self._sink = stack.enter_context(_Sink(temporary, "w+"))
             self._file = stack.enter_context(h5py.File(self._sink, "w", libver=("v110", "v110")))
+
             # Tables wait in nameless files until their order and the widths of their text are
             # known. The bulk, spectra and draws, goes straight to its place.
-            dtypes = {name: table_dtype(name) for name in (*TABLES, *LAYOUTS)}
-            dtypes |= dict.fromkeys(_TEXTS, np.dtype("u1")) | {"index": _SPOOLED_INDEX}
+            def nameless() -> BinaryIO:
+                return stack.enter_context(tempfile.TemporaryFile(dir=self.path.parent))
+
+            self._index = _Spool(nameless(), INDEX)
             self._spools = {
-                name: _Spool(stack.enter_context(tempfile.TemporaryFile(dir=self.path.parent)), d)
-                for name, d in dtypes.items()
+                name: _TableSpool(nameless, stored_columns(name)) for name in (*TABLES, *LAYOUTS)
             }
             bulk = {**dict.fromkeys(POOLS, "<f4"), "velocities": "<f8", "grids": _STORED_GRIDS}
             self._bulk = {name: _Growing(self._file, name, d) for name, d in bulk.items()}
@@ -74,21 +77,22 @@ class CatalogueWriter:
         with self._sink.checked():
             self._append(rows)
 
+    def add_table(self, name: str, columns: Sequence[Column], array: NDArray[Any]) -> None:
+        """Add a small table about the whole catalogue. Its text is UTF-8 bytes."""
+        with self._sink.checked():
+            self._file[name] = conformed(array, columns)
+            self._file[name + DESCRIPTIONS] = astropy_header(columns)
+
     def _append(self, rows: Rows) -> None:
-        index = np.zeros(len(rows["sightlines"]), _SPOOLED_INDEX)
+        index = np.zeros(len(rows["sightlines"]), INDEX)
         index["sightline"] = rows["sightlines"]["sightline"]
         for name in PER_SIGHTLINE:
             target = self._bulk[name] if name in POOLS else self._spools[name]
             index[name] = _extents(target.size, counts(rows, name))
             target.append(rows[name])
-        for name in _TEXTS:
-            texts = rows["sightlines"][name]
-            index[name] = _extents(self._spools[name].size, np.strings.str_len(texts))
-            self._spools[name].append(np.frombuffer(b"".join(texts.tolist()), dtype="u1"))
-            self._widths[name] = int(index[name][:, 1].max(initial=self._widths[name]))
-        for name in ("sightlines", "segments", "components"):
-            self._flags_seen.update(rows[name]["flags"].tolist())
-        self._spools["index"].append(index)
+            if "flags" in (rows[name].dtype.names or ()):
+                self._flags_seen.update(rows[name]["flags"].tolist())
+        self._index.append(index)
         self._append_grids(rows)
 
     def _append_grids(self, rows: Rows) -> None:
@@ -112,8 +116,7 @@ class CatalogueWriter:
             self._file.close()
 
     def _write_tables(self) -> None:
-        outputs = {name: _Growing(self._file, name, self._dtype(name)) for name in TABLES}
-        outputs |= {name: _Growing(self._file, name, d) for name, d in LAYOUTS.items()}
+        outputs = {name: _Growing(self._file, name, self._dtype(name)) for name in self._spools}
         final_index = _Growing(self._file, "index", INDEX)
         for index in self._sorted_index():
             for name, output in outputs.items():
@@ -125,17 +128,17 @@ class CatalogueWriter:
         for output in (*outputs.values(), final_index):
             output.flush()
         for name in TABLES:
-            self._file[f"{name}.__table_column_meta__"] = _astropy_header(name)
+            self._file[name + DESCRIPTIONS] = astropy_header(merged_columns(name))
 
     def _dtype(self, table: str) -> np.dtype[Any]:
-        dtype = table_dtype(table, self._widths)
-        if FLAG_NAMES not in merged_columns(table):
+        dtype = table_dtype(table, self._spools[table].widths)
+        if "flags" not in (dtype.names or ()):
             return dtype
         width = max(1, *(len(_spelled(flags)) for flags in self._flags_seen))
         return np.dtype([*dtype.descr, (FLAG_NAMES.name, f"S{width}")])
 
     def _sorted_index(self) -> Iterator[NDArray[Any]]:
-        spool = self._spools["index"]
+        spool = self._index
         keys = np.empty(spool.size, dtype=np.int64)
         for start in range(0, spool.size, SIGHTLINES_AT_ONCE):
             size = min(SIGHTLINES_AT_ONCE, spool.size - start)
@@ -144,20 +147,18 @@ class CatalogueWriter:
         keys.sort()
         if (twice := np.flatnonzero(keys[1:] == keys[:-1])).size:
             raise ValueError(f"sightline {keys[twice[0]]} was appended twice")
-        step = max(1, min(SIGHTLINES_AT_ONCE, BUFFER_BYTES // sum(self._widths.values())))
+        text_bytes = sum(self._spools["sightlines"].widths.values())
+        step = max(1, min(SIGHTLINES_AT_ONCE, BUFFER_BYTES // text_bytes))
         for start in range(0, len(order), step):
             chosen = order[start : start + step]
             yield spool.read(np.column_stack([chosen, np.ones_like(chosen)]))
 
     def _finished(self, name: str, index: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
         """The rows of one table for these sightlines, with their text."""
-        table = require_fields(self._spools[name].read(index[name]), dtype)
+        table = self._spools[name].read(index[name], dtype)
         if FLAG_NAMES.name in (dtype.names or ()):
-            table[FLAG_NAMES.name] = [_spelled(flags) for flags in table["flags"].tolist()]
-        for column in _TEXTS if name == "sightlines" else ():
-            text = self._spools[column].read(index[column]).tobytes()
-            extents = _extents(0, index[column][:, 1]).tolist()
-            table[column] = [text[start : start + size] for start, size in extents]
+            values, which = np.unique(table["flags"], return_inverse=True)
+            table[FLAG_NAMES.name] = np.array([*map(_spelled, values.tolist())], "S")[which]
         return table
 
 
@@ -169,12 +170,12 @@ def _extents(first: int, sizes: NDArray[Any]) -> NDArray[np.int64]:
     return np.column_stack([first + np.cumsum(sizes) - sizes, sizes])
 
 
-def _astropy_header(table: str) -> NDArray[np.bytes_]:
+def astropy_header(columns: Sequence[Column]) -> NDArray[np.bytes_]:
     """The YAML from which astropy takes units. JSON is YAML, and spares us importing astropy."""
     entries = [
         {"name": c.name, "description": c.description, "meta": {"ucd": c.ucd}}
         | ({"unit": c.unit} if c.unit else {})
-        for c in merged_columns(table)
+        for c in columns
     ]
     return np.array([json.dumps({"datatype": entries})], dtype="S")
 
@@ -195,6 +196,46 @@ class _Spool:
             self.stream.seek(start * self.dtype.itemsize)
             content += self.stream.read((stop - start) * self.dtype.itemsize)
         return np.frombuffer(content, dtype=self.dtype)
+
+
+class _TableSpool:
+    """A table in temporary files. Free text lies apart, since its final width is not yet known."""
+
+    def __init__(self, nameless: Callable[[], BinaryIO], columns: Sequence[Column]) -> None:
+        self.widths = {column.name: 1 for column in columns if column.dtype == TEXT}
+        self.texts = {name: _Spool(nameless(), np.dtype("u1")) for name in self.widths}
+        fields = [(c.name, "(2,)<i8" if c.name in self.texts else c.dtype) for c in columns]
+        self.rows = _Spool(nameless(), np.dtype(fields))
+
+    @property
+    def size(self) -> int:
+        return self.rows.size
+
+    def append(self, table: NDArray[Any]) -> None:
+        if self.texts:
+            given, table = table, np.empty(len(table), self.rows.dtype)
+            for name in table.dtype.names or ():
+                table[name] = self._put(name, given[name]) if name in self.texts else given[name]
+        self.rows.append(table)
+
+    def _put(self, name: str, texts: NDArray[np.bytes_]) -> NDArray[np.int64]:
+        extents = _extents(self.texts[name].size, np.strings.str_len(texts))
+        self.texts[name].append(np.frombuffer(b"".join(texts.tolist()), dtype="u1"))
+        self.widths[name] = int(extents[:, 1].max(initial=self.widths[name]))
+        return extents
+
+    def read(self, extents: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+        spooled = self.rows.read(extents)
+        table = np.zeros(len(spooled), dtype)
+        for name in spooled.dtype.names or ():
+            table[name] = self._get(name, spooled[name]) if name in self.texts else spooled[name]
+        return table
+
+    def _get(self, name: str, extents: NDArray[Any]) -> NDArray[np.bytes_]:
+        width = self.widths[name]
+        padded = np.zeros((len(extents), width), "u1")
+        padded[np.arange(width) < extents[:, 1:]] = self.texts[name].read(extents)
+        return padded.view(f"S{width}")[:, 0]
 
 
 class _Growing:

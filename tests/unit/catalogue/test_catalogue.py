@@ -98,7 +98,7 @@ def test_astropy_opens_every_table_with_units_and_descriptions(mixed, tmp_path, 
     catalogue = write_catalogue(tmp_path / "c.h5", [] if empty else mixed)
     for name in TABLES:
         for table in (Table.read(catalogue.path, path=name), catalogue.table(name)):
-            assert (len(table) == 0) == empty
+            assert (len(table) == 0) == (empty or name in ("features", "masers"))
             for column in merged_columns(name):
                 assert table[column.name].unit == (u.Unit(column.unit) if column.unit else None)
                 assert table[column.name].description == column.description
@@ -144,7 +144,7 @@ def test_a_shared_velocity_grid_is_stored_once(tmp_path):
 def test_the_file_records_how_it_was_made(tmp_path):
     made = {"settings": {"seed": 3}, "inputs": ["é" * 99_999], "sky_header": "END", "partial": True}
     catalogue = write_catalogue(tmp_path / "c.h5", [], **made)
-    assert (catalogue.metadata, catalogue.format_version) == (Metadata(**made), 1)
+    assert (catalogue.metadata, catalogue.format_version) == (Metadata(**made), 2)
 
 
 def test_a_failure_leaves_the_old_catalogue_and_nothing_else(mixed, tmp_path):
@@ -199,8 +199,8 @@ def test_the_writers_memory_does_not_grow_with_the_survey(tmp_path, monkeypatch)
 def test_a_newer_format_is_refused(tmp_path):
     path = write_catalogue(tmp_path / "c.h5", []).path
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(InputError, match=r"c\.h5 is in format 2.*newer ohsurvey"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(InputError, match=r"c\.h5 is in format 3.*newer ohsurvey"):
         Catalogue(path)
 
 

@@ -42,7 +42,7 @@ def test_every_file_of_a_stored_run_opens_and_they_agree(folder):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2, "tiles": None}, "format 2.*newer ohsurvey"),
+        ({"format_version": 99, "tiles": None}, "format 99.*newer ohsurvey"),
         ({"tiles": 9}, "has been edited"),
         ({"format": "other"}, "another program"),
     ],

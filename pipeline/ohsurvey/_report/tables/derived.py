@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ohsurvey._catalogue.columns import TEXT, Column, with_interval
 from ohsurvey._catalogue.reader import Catalogue
-from ohsurvey._catalogue.schema import TAU_UCD, TEXT, Column, per_line, with_interval
+from ohsurvey._catalogue.schema import COLUMNS_PER_TEX, INTEGRALS
 from ohsurvey._flags import Flag
 from ohsurvey._model.lines import GAUSSIAN_AREA, LEVEL_WEIGHT, LINE_TEMPERATURE, OPACITY, SUM_RULE
 from ohsurvey._sightline import LINES, MAIN_LINES, Array
@@ -20,18 +21,8 @@ COMPONENTS_AT_ONCE = 1000
 
 _NEEDED = ("fwhm", *(f"{kind}_{line}" for kind in ("tau", "tb") for line in LINES))
 _ESTIMATES = (
-    *per_line("int_tau_LINE", "Integrated optical depth at LINE MHz", TAU_UCD, "km / s"),
-    *per_line("int_tb_LINE", "Integrated brightness at LINE MHz", "spect.line.intensity", "K km/s"),
-    *(
-        Column(
-            f"n_oh_per_tex_{line}",
-            "<f8",
-            f"N(OH)/Tex from the {line} MHz line",
-            "phys.columnDensity;arith.ratio",
-            "1 / (K cm2)",
-        )
-        for line in MAIN_LINES
-    ),
+    *INTEGRALS,
+    *COLUMNS_PER_TEX,
     Column(
         "ratio_1667_1665",
         "<f8",
@@ -55,7 +46,7 @@ _PATTERN = Column(
     "1612_inverted, 1720_inverted, both, neither or uncertain",
     "meta.code.class",
 )
-DERIVED = (*(c for column in _ESTIMATES for c in with_interval(column)), *_CHANCES, _PATTERN)
+DERIVED = (*with_interval(*_ESTIMATES), *_CHANCES, _PATTERN)
 
 
 def column_per_kelvin(line: int, tau: Array, fwhm: Array) -> Array:
