@@ -107,9 +107,17 @@ class _Off:
 
 
 def measure_source(
-    cube: Cube, footprint: Footprint, spectra: Spectra, imaged: Array | None, cells: dict[str, Any]
+    cube: Cube,
+    footprint: Footprint,
+    spectra: Spectra,
+    imaged: Array | None,
+    ratio: Array | None,
+    cells: dict[str, Any],
 ) -> State:
-    """Fill a source's ``absorption`` cell, and its ``texp`` cell if there is one."""
+    """Fill a source's ``absorption`` cell, and its ``texp`` cell if there is one.
+
+    ``ratio`` is the noise of each channel over the ordinary, for cells that hold an rms.
+    """
     levels = measure(spectra, cube.line_free)
     continuum, zero = continuum_and_zero(levels, imaged)
     on = np.arange(len(spectra)) < footprint.n_on
@@ -138,13 +146,16 @@ def measure_source(
     total = weights**2 @ seen
     absorption = -(weights @ np.nan_to_num(lines[chosen])) / np.where(total > 0, total, np.nan)
     state = State(judge(measure(-absorption[None]), np.ones(1), np.zeros(1))[0])
-    cells["absorption"]["value"] = absorption
+    cells["absorption"]["value"], cells["absorption"]["continuum"] = absorption, brightest
+    if ratio is not None and not off and state == State.OK:
+        cells["absorption"]["rms"] = _thermal(absorption / ratio) * ratio
     if off and state == State.OK:
         kelvin = np.asarray(cube.kelvin)
         contrast = (weights**2).sum() / weights.sum()
-        cells["absorption"]["rms"] = _rms(absorption, off, 1 / contrast)
+        cells["absorption"]["rms"] = _rms(absorption, off, ratio, 1 / contrast)
         cells["texp"]["value"] = off.spectrum * kelvin
-        cells["texp"]["rms"] = _rms(off.spectrum, off, 1.0) * np.nan_to_num(kelvin, nan=1.0)
+        cells["texp"]["rms"] = _rms(off.spectrum, off, ratio, 1.0) * np.nan_to_num(kelvin, nan=1.0)
+        cells["texp"]["continuum"] = off.continuum
         cells["texp"]["tbg"] = cube.settings.background + off.continuum * np.nanmedian(kelvin)
     return state
 
@@ -199,11 +210,19 @@ def _running_median(variance: Array) -> Array:
     return np.interp(np.arange(len(variance)), centres, [np.median(variance[s]) for s in stretches])
 
 
-def _rms(spectrum: Array, off: _Off, per_unit: float) -> Array:
-    """A spectrum's own thermal noise, shaped like the ring's, plus the unevenness of the sky."""
-    scaled = spectrum / off.noise_shape
+def _rms(spectrum: Array, off: _Off, ratio: Array | None, per_unit: float) -> Array:
+    """A spectrum's own thermal noise, shaped like the ring's, plus the unevenness of the sky.
+
+    Sidelobes show both in the ring and in the field's ``ratio``, so the larger estimate stands.
+    """
+    thermal = _thermal(spectrum / off.noise_shape)
+    rms = np.sqrt((thermal * off.noise_shape) ** 2 + off.excess * per_unit**2)
+    return rms if ratio is None else np.where(ratio <= 1, rms, np.maximum(rms, thermal * ratio))
+
+
+def _thermal(scaled: Array) -> float:
+    """The rms of a spectrum whose noise is even, from differences that lines barely touch."""
     differences = scaled[3:] - scaled[:-3]
     typical = np.sqrt(2) * channel_noise(scaled[None])[0]
     quiet = differences[np.abs(differences) <= 4 * typical]
-    thermal = np.sqrt(np.mean(quiet**2) / 2) if len(quiet) else np.nan
-    return np.sqrt((thermal * off.noise_shape) ** 2 + off.excess * per_unit**2)
+    return float(np.sqrt(np.mean(quiet**2) / 2)) if len(quiet) else np.nan

@@ -4,25 +4,29 @@ A block file is a line of JSON, its CRC-32, a CRC-32 for each sightline, and the
 as fixed-size records, so that a worker reads and checks only the few that it will fit.
 """
 
+import base64
 import json
 import os
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, field, replace
 from enum import IntEnum
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib.format import descr_to_dtype
+from numpy.lib.recfunctions import assign_fields_by_name
 from numpy.typing import NDArray
 
 from ohsurvey._atomic import replacing
 from ohsurvey._errors import OHSurveyError
-from ohsurvey._model.lines import SPEED_OF_LIGHT
+from ohsurvey._model.frames import shifted
 from ohsurvey._sightline import POSITION, Array, Kind, Sightline, Spectrum
 
-_FORMAT = "ohsurvey spectra 1"
+_FORMATS = ("ohsurvey spectra 1", "ohsurvey spectra 2")  # the second adds noise and continuum
+EVEN = 0  # the `noise` of a spectrum that has no ratio
 _CRC = np.dtype("<u4")
 
 
@@ -54,12 +58,19 @@ _OUTCOMES = {
 
 @dataclass(frozen=True)
 class Layer:
-    """One spectrum of every sightline. ``velocity`` is radio km/s in the cube's own frame."""
+    """One spectrum of every sightline. ``velocity`` is radio km/s in the cube's own frame.
+
+    ``unit`` and ``beam`` (arcsec, arcsec, degrees) are the cube's, and ``kelvin`` is the brightness
+    temperature of one such unit.
+    """
 
     line: int
     kind: Kind
     velocity: Array
     has_rms: bool = False
+    unit: str = ""
+    beam: tuple[float, float, float] = (np.nan, np.nan, np.nan)
+    kelvin: float = np.nan
 
     @property
     def name(self) -> str:
@@ -68,10 +79,14 @@ class Layer:
 
     @property
     def dtype(self) -> np.dtype:
-        """``shift`` is the sightline's own correction to LSRK, km/s."""
+        """``shift`` is the sightline's own correction to LSRK, km/s.
+
+        ``continuum`` is in the cube's unit, and ``noise`` counts `Block.ratios` from 1.
+        """
         spectra = ("value", "rms") if self.has_rms else ("value",)
         arrays = [(name, "<f4", (len(self.velocity),)) for name in spectra]
-        return np.dtype([("state", "<i4"), ("shift", "<f4"), ("tbg", "<f4"), *arrays])
+        numbers = [(name, "<f4") for name in ("shift", "tbg", "continuum")]
+        return np.dtype([("state", "<i4"), ("noise", "<i4"), *numbers, *arrays])
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +94,13 @@ class Block:
     """Sightlines that share their channels. Iterating gives (key, sightline, status, reason).
 
     A status other than ``ok`` means that there is nothing to fit. With ``ok``, the reason names
-    any line that had to be left out.
+    any line that had to be left out. ``ratios`` are the runs of the noise along the band, which
+    neighbours share, each compressed to text.
     """
 
     layers: tuple[Layer, ...]
     rows: NDArray[np.void]
+    ratios: list[str] = field(default_factory=list)
 
     @classmethod
     def allocate(
@@ -102,6 +119,13 @@ class Block:
             rows["name"] = encoded
         return cls(tuple(layers), rows)
 
+    def add_ratio(self, ratio: Array | None) -> int:
+        """Keep a run of the noise along the band, and return what a cell's ``noise`` calls it."""
+        if ratio is None:
+            return EVEN
+        self.ratios.append(base64.b64encode(zlib.compress(ratio.astype("<f4").data, 1)).decode())
+        return len(self.ratios)
+
     @property
     def keys(self) -> NDArray[np.int64]:
         """The sightlines' keys: rows of the source list, or y × width + x."""
@@ -111,13 +135,13 @@ class Block:
         return len(self.rows)
 
     def __getitem__(self, which: slice | Sequence[int] | NDArray[Any]) -> "Block":
-        return Block(self.layers, self.rows[which])
+        return replace(self, rows=self.rows[which])
 
     def __iter__(self) -> Iterator[tuple[int, Sightline, str, str]]:
         for row in self.rows:
             states = {layer.line: State(row[layer.name]["state"]) for layer in self.layers}
             spectra = tuple(
-                _spectrum(layer, row[layer.name])
+                _spectrum(layer, row[layer.name], self.ratios)
                 for layer in self.layers
                 if states[layer.line] == State.OK
             )
@@ -127,11 +151,21 @@ class Block:
             yield int(row["key"]), sightline, status, _reason(states)
 
 
-def _spectrum(layer: Layer, cell: Any) -> Spectrum:
-    velocity = layer.velocity + float(cell["shift"]) * (1 - layer.velocity / SPEED_OF_LIGHT)
+def _spectrum(layer: Layer, cell: Any, ratios: list[str]) -> Spectrum:
+    axis = layer.velocity, float(cell["shift"])
+    velocity = shifted(*axis)
     rms = cell["rms"].astype(float) if layer.has_rms else None
     tbg = np.full(len(velocity), float(cell["tbg"])) if layer.kind == "texp" else None
-    return Spectrum(layer.line, layer.kind, velocity, cell["value"].astype(float), rms, tbg)
+    ratio = None if cell["noise"] == EVEN else _expanded(ratios[cell["noise"] - 1])
+    value = cell["value"].astype(float)
+    return Spectrum(layer.line, layer.kind, velocity, value, rms, tbg, ratio, axis)
+
+
+@lru_cache(maxsize=64)
+def _expanded(text: str) -> Array:
+    ratio = np.frombuffer(zlib.decompress(base64.b64decode(text)), "<f4").astype(float)
+    ratio.flags.writeable = False
+    return ratio
 
 
 def _reason(states: dict[int, State]) -> str:
@@ -151,9 +185,9 @@ def _checksums(rows: NDArray[np.void]) -> NDArray[np.uint32]:
 def write_block(path: str | Path, block: Block) -> None:
     """Save a block. The file appears whole or not at all."""
     path, rows = Path(path), np.ascontiguousarray(block.rows)
-    layers = [[a.line, a.kind, a.velocity.tolist(), a.has_rms] for a in block.layers]
-    about = {"format": _FORMAT, "count": len(rows), "layers": layers, "dtype": rows.dtype.descr}
-    header = json.dumps(about).encode() + b"\n"
+    about = {"format": _FORMATS[-1], "count": len(rows), "dtype": rows.dtype.descr}
+    about |= {"layers": [astuple(layer) for layer in block.layers], "ratios": block.ratios}
+    header = json.dumps(about, default=np.ndarray.tolist).encode() + b"\n"
     with replacing(path) as temporary, temporary.open("wb") as file:
         file.write(header + zlib.crc32(header).to_bytes(_CRC.itemsize, "little"))
         file.write(_checksums(rows).data)
@@ -164,7 +198,8 @@ def read_block(path: str | Path, start: int = 0, stop: int | None = None) -> Blo
     """Read sightlines ``start:stop`` of a saved block, or raise `DamagedBlockError`."""
     try:
         with Path(path).open("rb") as file:
-            layers, dtype, count = _read_header(file)
+            empty, count = _read_header(file)
+            dtype = empty.rows.dtype
             start, stop, _ = slice(start, stop).indices(count)
             wanted, origin = max(stop - start, 0), file.tell()
             file.seek(origin + start * _CRC.itemsize)
@@ -175,27 +210,41 @@ def read_block(path: str | Path, start: int = 0, stop: int | None = None) -> Blo
             raise ValueError("a checksum differs")
     except (FileNotFoundError, ValueError) as error:
         raise DamagedBlockError(f"{path}: the extracted spectra are damaged ({error})") from None
-    return Block(layers, rows)
+    return _in_todays_layout(replace(empty, rows=rows))
+
+
+def _in_todays_layout(block: Block) -> Block:
+    """A block of the first format has no ``noise`` and no ``continuum``."""
+    stored = block.rows.dtype
+    if all(stored[layer.name] == layer.dtype for layer in block.layers):
+        return block
+    layers = {layer.name: layer.dtype for layer in block.layers}
+    rows = np.zeros(len(block), [(n, layers.get(n, stored[n])) for n in stored.names or ()])
+    assign_fields_by_name(rows, block.rows)
+    for name in layers:
+        rows[name]["continuum"] = np.nan
+    return replace(block, rows=rows)
 
 
 def block_length(path: str | Path) -> int:
     """The number of sightlines in a saved block, from its header alone."""
     try:
         with Path(path).open("rb") as file:
-            return _read_header(file)[2]
+            return _read_header(file)[1]
     except (FileNotFoundError, ValueError) as error:
         raise DamagedBlockError(f"{path}: the extracted spectra are damaged ({error})") from None
 
 
-def _read_header(file: BinaryIO) -> tuple[tuple[Layer, ...], np.dtype, int]:
+def _read_header(file: BinaryIO) -> tuple[Block, int]:
+    """The block without its rows, and their number."""
     header = file.readline()
     if not header or int.from_bytes(file.read(_CRC.itemsize), "little") != zlib.crc32(header):
         raise ValueError("the header's checksum differs")
     about = json.loads(header)
-    if about["format"] != _FORMAT:
+    if about["format"] not in _FORMATS:
         raise OHSurveyError(f"{file.name}: written by a newer ohsurvey. Upgrade to read it.")
-    layers = tuple(Layer(line, kind, np.array(v), rms) for line, kind, v, rms in about["layers"])
+    layers = tuple(Layer(n, kind, np.array(v), *rest) for n, kind, v, *rest in about["layers"])
     dtype, count = descr_to_dtype(about["dtype"]), about["count"]
     if os.fstat(file.fileno()).st_size != file.tell() + count * (_CRC.itemsize + dtype.itemsize):
         raise ValueError("the file has the wrong size")
-    return layers, dtype, count
+    return Block(layers, np.empty(0, dtype), about.get("ratios", [])), count

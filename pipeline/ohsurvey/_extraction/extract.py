@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 from ohsurvey._extraction.apertures import Aperture, measure_source
 from ohsurvey._extraction.blocks import Block, State
 from ohsurvey._extraction.continuum import continuum_and_zero, judge, measure, quantile
+from ohsurvey._extraction.noise.given import NoiseCube
+from ohsurvey._extraction.noise.source import NoiseSource, noise_ratios
 from ohsurvey._extraction.tiles import Points, Survey, Tile, pixels_in
 from ohsurvey._readers.cubes.cube import Cube
-from ohsurvey._readers.cubes.pixels import Indices
+from ohsurvey._readers.cubes.pixels import Indices, Spectra
 from ohsurvey._readers.cubes.sky import convert, nearest
 from ohsurvey._sightline import SIGMA_PER_MAD, Array
 
@@ -46,14 +48,43 @@ def extract_points(survey: Survey, points: Points) -> Block:
         states = np.where(
             np.isnan(points.ra) & bool(points.names), State.NO_POSITION, State.OFF_MAP
         )
+        for cell in cells.values():
+            cell["continuum"] = np.nan
         if aperture.reach:
-            states[inside] = _through_apertures(cube, aperture, x, y, inside, cells)
+            noise = survey.noises[index]
+            states[inside] = _through_apertures(cube, aperture, noise, x, y, inside, cells)
         else:
             found, ratio = _from_pixels(cube, x, y, inside, cells)
             states[inside], snr[inside] = found[inside], np.fmax(snr, ratio)[inside]
         for cell in cells.values():
             cell["state"], cell["shift"] = states, cube.axis.shift(points.ra, points.dec)
-    return _keep(block, snr >= threshold) if threshold else block
+    if threshold:
+        block, points = (
+            _keep(block, snr >= threshold),
+            points.take(np.flatnonzero(snr >= threshold)),
+        )
+    for index in range(len(survey.cubes)):
+        _add_noise(survey, index, points, block)
+    return block
+
+
+def _add_noise(survey: Survey, index: int, points: Points, block: Block) -> None:
+    """Give one cube's usable spectra their noise, unless an aperture has given them an rms."""
+    cube, source = survey.cubes[index], survey.noises[index]
+    layer = next(layer for layer in block.layers if layer.line == cube.line)
+    cell = block.rows[layer.name]
+    rows = np.flatnonzero(cell["state"] == State.OK)
+    if not len(rows) or (layer.has_rms and survey.apertures[index].reach):
+        return
+    x, y = (nearest(w[rows]) for w in pixels_in(survey, index, points)[:2])
+    if not isinstance(source, NoiseCube):
+        ratios, own = noise_ratios(source, cube, x, y)
+        cell["noise"][rows] = np.array([block.add_ratio(ratio) for ratio in ratios])[own]
+        return
+    rms = source.read(cube, x, y)
+    rms *= np.asarray(cube.kelvin) if layer.kind == "tb" else 1 / cell["continuum"][rows, None]
+    cell["rms"][rows] = rms
+    cell["state"][rows[np.isnan(rms).all(axis=1)]] = State.BLANK
 
 
 def may_be_bright(survey: Survey, points: Points, threshold: float) -> NDArray[np.bool_]:
@@ -94,21 +125,23 @@ def _from_pixels(
     for rows in _chunks(*values.shape):
         chunk = values[rows]
         if "tb" in cells:
-            states[rows] = _to_brightness(cube, chunk)
+            states[rows] = _to_brightness(cube, chunk, cell["continuum"][rows])
             continue
         levels = measure(chunk, cube.line_free)
         continuum, zero = continuum_and_zero(levels, None if imaged is None else imaged[rows])
         states[rows] = judge(levels, continuum, zero)
         with np.errstate(all="ignore"):  # only where the state already says that it is unusable
-            snr[rows] = continuum / levels.noise
+            snr[rows], cell["continuum"][rows] = continuum / levels.noise, continuum
             chunk -= zero[:, None].astype(np.float32)
             chunk /= -continuum[:, None].astype(np.float32)
     return states, snr
 
 
-def _to_brightness(cube: Cube, spectra: NDArray[np.float32]) -> Indices:
+def _to_brightness(cube: Cube, spectra: Spectra, continuum: Spectra) -> Indices:
+    """Turn spectra into kelvin in place, noting any ``continuum`` that is taken out of them."""
     if cube.settings.continuum_subtracted is False:
-        spectra -= measure(spectra, cube.line_free).level[:, None]
+        continuum[:] = level = measure(spectra, cube.line_free).level
+        spectra -= level[:, None]
     kelvin = np.asarray(cube.kelvin, np.float32)
     if (kelvin != 1).any():
         with np.errstate(over="ignore"):
@@ -127,6 +160,7 @@ def _varies(spectra: NDArray[np.float32]) -> NDArray[np.bool_]:
 def _through_apertures(
     cube: Cube,
     aperture: Aperture,
+    noise: NoiseSource,
     x: Array,
     y: Array,
     inside: NDArray[np.bool_],
@@ -139,13 +173,29 @@ def _through_apertures(
     u, v = np.concatenate([f.x for f in footprints]), np.concatenate([f.y for f in footprints])
     spectra = cube.read(u, v)
     imaged = cube.continuum.at(u, v) if cube.continuum else None
+    ratios = _aperture_ratios(cube, noise, nearest(x[rows]), nearest(y[rows]), "texp" in cells)
     states, start = [], 0
-    for row, footprint in zip(rows, footprints, strict=True):
+    for row, footprint, ratio in zip(rows, footprints, ratios, strict=True):
         own = slice(start, start := start + len(footprint.x))
         targets = {kind: cell[row] for kind, cell in cells.items()}
         continuum = None if imaged is None else imaged[own]
-        states.append(measure_source(cube, footprint, spectra[own], continuum, targets))
+        states.append(measure_source(cube, footprint, spectra[own], continuum, ratio, targets))
     return states
+
+
+def _aperture_ratios(
+    cube: Cube, noise: NoiseSource, x: Indices, y: Indices, has_ring: bool
+) -> list[Array | None]:
+    """The noise along the band of each source that gets an rms of its own.
+
+    Averaging lowers a noise cube's rms by a factor that depends on the beam, so only its shape
+    is used.
+    """
+    if isinstance(noise, NoiseCube):
+        rms = noise.read(cube, x, y)
+        return list(rms / quantile(rms, 0.5)[:, None])
+    ratios, own = noise_ratios(noise if has_ring else None, cube, x, y)
+    return [ratios[number] for number in own]
 
 
 def _keep(block: Block, wanted: NDArray[np.bool_]) -> Block:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ohsurvey._errors import InputError
 from ohsurvey._extraction.apertures import Aperture
+from ohsurvey._extraction.noise.source import with_noise
 from ohsurvey._extraction.probe import settle_continuum
 from ohsurvey._extraction.tiles import (
     PixelRun,
@@ -63,10 +64,12 @@ def open_field(config: RunConfig) -> Field:
     gap, tile_bytes = 1024 * config.reading.gap_kilobytes, 2**20 * config.reading.tile_megabytes
     cubes = open_cubes(config.lines, settings.mode != "absorption", gap, notes)
     cubes = [_with_continuum(cube, settings.mode, notes) for cube in cubes]
+    paired = [with_noise(cube, config, notes) for cube in cubes]
+    cubes, noises = [cube for cube, _ in paired], tuple(noise for _, noise in paired)
     sky = max(cubes, key=lambda cube: (cube.line == 1667, cube.line == 1665)).sky
     on_grid = tuple(cube.sky.matches(sky) for cube in cubes)
     apertures = tuple(Aperture.of(cube, settings) for cube in cubes)
-    survey = Survey(tuple(cubes), sky, on_grid, apertures, settings)
+    survey = Survey(tuple(cubes), sky, on_grid, apertures, settings, noises)
     count: int | None
     if settings.catalogue:
         sources = read_sources(settings.catalogue, settings)

@@ -8,16 +8,24 @@ from numpy.typing import NDArray
 from ohsurvey._errors import InputError
 from ohsurvey._extraction.apertures import Aperture
 from ohsurvey._extraction.blocks import Block, Layer
+from ohsurvey._extraction.noise.given import NoiseCube
+from ohsurvey._extraction.noise.source import NoiseSource
 from ohsurvey._readers.cubes.cube import Cube
 from ohsurvey._readers.cubes.pixels import Indices
 from ohsurvey._readers.cubes.sky import SkyGrid, convert
 from ohsurvey._readers.tables.sources import Sources
 from ohsurvey._settings.inputs import Region, Sightlines
-from ohsurvey._sightline import Array
+from ohsurvey._sightline import Array, Kind
 
 _MOST_PIXELS = 2**18  # so that the positions of a tile of short spectra stay small too
 _MOST_SOURCES = 512
 _MOST_READS = 100_000  # about a minute of a busy network filesystem
+_UNCOUNTED_BYTES = 8  # of each spectrum, so that a run of format 1 resumes with the same tiles
+_KINDS: dict[str, tuple[Kind, ...]] = {
+    "absorption": ("absorption",),
+    "on-off": ("absorption", "texp"),
+    "brightness": ("tb",),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,23 +37,38 @@ class Survey:
     on_grid: tuple[bool, ...]
     apertures: tuple[Aperture, ...]
     settings: Sightlines
+    noises: tuple[NoiseSource, ...]
 
     @property
     def layers(self) -> list[Layer]:
         """The spectra that each sightline will have."""
-        if self.settings.mode == "on-off":
-            return [
-                Layer(cube.line, kind, cube.velocity, has_rms=True)
-                for cube in self.cubes
-                for kind in ("absorption", "texp")
-            ]
-        bright = self.settings.mode == "brightness"
-        return [Layer(c.line, "tb" if bright else "absorption", c.velocity) for c in self.cubes]
+        kinds = _KINDS[self.settings.mode]
+        return [
+            _layer(cube, kind, "texp" in kinds or isinstance(noise, NoiseCube))
+            for cube, noise in zip(self.cubes, self.noises, strict=True)
+            for kind in kinds
+        ]
 
     @property
     def sightline_bytes(self) -> int:
         """The size of one extracted sightline."""
         return Block.allocate(self.layers, np.zeros(0, np.int64)).rows.itemsize
+
+    @property
+    def tiled_bytes(self) -> int:
+        """What one sightline counts for in the size of a tile."""
+        return self.sightline_bytes - _UNCOUNTED_BYTES * len(self.layers)
+
+
+def _layer(cube: Cube, kind: Kind, has_rms: bool) -> Layer:
+    beam = (
+        (cube.beam.major, cube.beam.minor, cube.beam.angle)
+        if cube.beam
+        else (np.nan, np.nan, np.nan)
+    )
+    area = cube.beam.area if cube.beam else np.nan
+    kelvin = cube.unit.kelvin(cube.axis.rest_frequency, area) if cube.unit else np.nan
+    return Layer(cube.line, kind, cube.velocity, has_rms, cube.unit_text, beam, float(kelvin))
 
 
 @dataclass(frozen=True)
@@ -154,7 +177,7 @@ def source_tiles(survey: Survey, points: Points, tile_bytes: float) -> tuple[Til
         rows = len(set(typical.y)) if cube.sky.nx > gap else 1
         # A source close behind another in the file shares its reads.
         reads += len(cube.channels) * rows * (pixels_on > gap)
-    memory = (held + survey.sightline_bytes) / tile_bytes
+    memory = (held + survey.tiled_bytes) / tile_bytes
     share = np.maximum(reads / _MOST_READS, max(memory, 1 / _MOST_SOURCES))
     numbers = np.floor(np.cumsum(share) - share)
     groups = np.split(np.arange(len(points)), np.flatnonzero(np.diff(numbers)) + 1)
@@ -186,7 +209,7 @@ def pixel_grid(survey: Survey) -> PixelRun:
 
 def pixel_tiles(survey: Survey, grid: PixelRun, tile_bytes: float) -> tuple[Tile, ...]:
     """Tiles of consecutive pixels, so that each takes one read from every channel."""
-    size = int(np.clip(tile_bytes // survey.sightline_bytes, 1, _MOST_PIXELS))
+    size = int(np.clip(tile_bytes // survey.tiled_bytes, 1, _MOST_PIXELS))
     return tuple(
         Tile(index, survey, PixelRun(grid.xs, grid.ys, start, min(start + size, grid.stop)))
         for index, start in enumerate(range(0, grid.stop, size))

@@ -1,0 +1,216 @@
+"""How far the noise of each channel exceeds the ordinary, from many pixels' spectra.
+
+A maser's sidelobes have its spectrum, times a number that differs from pixel to pixel. They are
+therefore correlated over the maser's channels, and do not average down under a line as thermal
+noise does. What is measured here is each channel's covariance with the sum of the channels around
+it. Independent noise of that variance disturbs a line's fit at least as much as the sidelobes do.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from numpy.typing import NDArray
+
+from ohsurvey._extraction.continuum import channel_noise, quantile
+from ohsurvey._readers.cubes.pixels import Indices, Spectra
+from ohsurvey._sightline import SIGMA_PER_MAD, Array
+
+FEWEST_PIXELS = 12  # with fewer, sidelobes of three times the noise are not significant
+FEWEST_CHANNELS = 16  # with fewer, there are no ordinary channels to compare with
+WIDEST_WINDOW = 6.0  # km/s: the last window is at least this wide, and so holds a whole maser
+DETECTION = 4.5  # standard errors: chance raises a channel in under one patch in twenty
+EXTENSION = 2.0  # standard errors, for a channel that adjoins a raised one
+BOTH_SIGNS = 1.5  # standard errors by which each side of the distribution must be too wide
+# Sidelobes change from one beam to the next as thermal noise does. A cloud three beams wide shows
+# a fifth as much of its variance between neighbours.
+ROUGHNESS = 0.25
+OUTLIER = 4.0  # robust σ beyond which a pixel is taken to hold a source
+BRIGHT = 5.0  # continuum, over a channel's noise, against which absorption could show
+RIPPLED = 2.5  # times the usual broad scatter: such a pixel has a bad baseline or broad lines
+CHANNELS_PER_TERM, MOST_TERMS = 40, 5  # of the baseline that each pixel loses
+_LARGEST = 1e6  # σ; keeps squares finite in single precision
+_PERCENTILE_ERROR = 1.51  # of the 16th percentile of N unit Gaussians, times √N
+
+
+@dataclass(frozen=True)
+class _Ordinary:
+    """Statistics of one window in the channels that have thermal noise alone."""
+
+    covariance: float  # of a channel with its window's sum
+    variance: float  # of that sum
+    roughness: float  # mean square difference of that sum between neighbouring pixels
+
+
+def noise_ratio(
+    spectra: Spectra, follows: NDArray[np.bool_], continuum: Array | None, step: float
+) -> Array | None:
+    """The noise on a line in each channel over the ordinary noise, or None if it cannot be told.
+
+    Parameters
+    ----------
+    spectra
+        (pixel, channel), of pixels about a beam or more apart.
+    follows
+        Whether each pixel is the neighbour of the one before.
+    continuum
+        Behind each pixel, if the spectra do not hold it.
+    step
+        Width of a channel, km/s.
+    """
+    if spectra.shape[1] < FEWEST_CHANNELS:
+        return None
+    z, kept = _standardised(spectra, continuum)
+    if len(kept) < FEWEST_PIXELS:
+        return None
+    pairs = np.flatnonzero(follows[kept][1:] & (np.diff(kept) == 1))
+    pairs = pairs if len(pairs) else np.arange(len(kept) - 1)
+    samples = _independent_pixels(z)
+    variance = np.ones(len(z))
+    for width, sums in _window_sums(z, step):
+        _raise(variance, z, sums, pairs, samples, width)
+    # An underestimate invents clouds, and an overestimate only widens an interval.
+    variance[variance > 1] *= 1 + np.sqrt(2 / samples)
+    return np.sqrt(variance).round(2)
+
+
+def _standardised(spectra: Spectra, continuum: Array | None) -> tuple[Spectra, Indices]:
+    """The usable pixels as (channel, pixel), each over its own noise, and their indices.
+
+    Dividing each by its own noise takes out the primary beam.
+    """
+    noise, seen = channel_noise(spectra), np.isfinite(spectra).sum(axis=1)
+    level = quantile(spectra[:, :: spectra.shape[1] // 128 + 1], 0.5)
+    usable = (noise > 0) & (seen > seen.max() / 2) & np.isfinite(level)
+    dark = usable & ~(np.abs(level if continuum is None else continuum) > BRIGHT * noise)
+    kept = np.flatnonzero(dark if dark.sum() >= max(usable.sum() / 3, FEWEST_PIXELS) else usable)
+    if len(kept) < FEWEST_PIXELS:
+        return spectra[:0], kept
+    z = np.ascontiguousarray(spectra[kept].T)
+    with np.errstate(over="ignore", invalid="ignore"):
+        z -= level[kept].astype(np.float32)
+        z /= noise[kept].astype(np.float32)
+    blank = np.isnan(z)
+    z[blank] = 0
+    z.clip(-_LARGEST, _LARGEST, out=z)
+    _remove_baselines(z, blank.mean(axis=1) < 0.5)
+    z[blank] = 0
+    bins = np.add.reduceat(z, np.arange(0, len(z), max(len(z) // 32, 4)))
+    broad = np.median(np.abs(bins), axis=0)
+    calm = broad <= RIPPLED * np.median(broad)
+    return (z if calm.all() else np.ascontiguousarray(z[:, calm])), kept[calm]
+
+
+def _remove_baselines(z: Spectra, seen: NDArray[np.bool_]) -> None:
+    """Subtract a polynomial from each pixel, fitted to the channels that are quiet in all."""
+    power = _mean_product(z, z)
+    if not seen.any() or not (usual := np.percentile(power[seen], 25)) > 0:
+        return
+    weight = seen * (usual / np.maximum(power, usual)) ** 2
+    terms = min(seen.sum() // CHANNELS_PER_TERM + 1, MOST_TERMS)
+    basis = legvander(np.linspace(-1, 1, len(z)), terms - 1)
+    gram = np.einsum("ci,c,cj->ij", basis, weight, basis) + 1e-3 * np.eye(terms)
+    solver = np.einsum("ij,cj,c->ic", np.linalg.inv(gram), basis, weight).astype(np.float32)
+    # Unlike a matrix product, einsum gives the same bits whatever the number of threads.
+    z -= np.einsum("ci,ip->cp", basis.astype(np.float32), np.einsum("ic,cp->ip", solver, z))
+
+
+def _mean_product(a: Spectra, b: Spectra) -> Array:
+    return np.einsum("cp,cp->c", a, b).astype(float) / a.shape[1]
+
+
+def _independent_pixels(z: Spectra) -> float:
+    """How many independent pixels there are, from the scatter of the channels' variances."""
+    power = _mean_product(z, z)
+    logs = np.log(power[power > 0])
+    scatter = SIGMA_PER_MAD * np.median(np.abs(logs[3:] - logs[:-3])) if len(logs) > 3 else 0.0
+    return float(np.clip(4 / max(scatter, 1e-6) ** 2, z.shape[1] / 4, z.shape[1]))
+
+
+def _window_sums(z: Spectra, step: float) -> Iterator[tuple[int, Spectra]]:
+    """Sums over 1, 3, 9 … channels centred on each."""
+    width, sums = 1, z
+    yield width, sums
+    while width * step < WIDEST_WINDOW and 12 * width <= len(z):
+        wider = sums.copy()
+        wider[width:] += sums[:-width]
+        wider[:-width] += sums[width:]
+        width, sums = 3 * width, wider
+        yield width, sums
+
+
+def _raise(
+    variance: Array, z: Spectra, sums: Spectra, pairs: Indices, samples: float, width: int
+) -> None:
+    """Raise ``variance`` in the channels where this window shows significantly more."""
+    covariance, power = _mean_product(z, sums), _mean_product(sums, sums)
+    ordinary = _ordinary(sums, covariance, power, pairs, samples)
+    if ordinary is None:
+        return
+
+    def significance(found: Array, product: Array, known: Array) -> Array:
+        found = found / ordinary.covariance
+        if width == 1:
+            return np.log(np.maximum(found, 1e-9)) / np.sqrt(2 / samples)
+        return (found - known) / np.sqrt((product / ordinary.covariance**2 + known**2) / samples)
+
+    # Plain means are quick. They also rise at any source, so they only say where to look.
+    plain = significance(covariance, _mean_product(z, z) * power, variance)
+    suspects = np.flatnonzero(_significant(plain + 1, variance > 1) | (variance > 1))
+    if not len(suspects):
+        return
+    found, product, noise_like = _robust(z[suspects], sums[suspects], pairs, ordinary, samples)
+    score = np.zeros(len(z))
+    score[suspects] = noise_like * significance(found, product, variance[suspects])
+    raised = _significant(score, variance > 1)[suspects]
+    variance[suspects[raised]] = found[raised] / ordinary.covariance
+
+
+def _significant(score: Array, raised: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Channels over `EXTENSION`, in runs that reach `DETECTION` or a channel already raised."""
+    high = score > EXTENSION
+    run = np.cumsum(~(high | raised))
+    return high & np.isin(run, run[raised | (score > DETECTION)])
+
+
+def _ordinary(
+    sums: Spectra, covariance: Array, power: Array, pairs: Indices, samples: float
+) -> _Ordinary | None:
+    """Masers and lines may fill up to three quarters of the band."""
+    if not (seen := covariance != 0).any():
+        return None
+    limit = np.percentile(power[seen], 25) * np.exp(3.5 * np.sqrt(2 / samples))
+    quiet = np.flatnonzero(seen & (power <= limit))
+    some = sums[quiet[:: len(quiet) // 64 + 1]]
+    roughness = np.mean((some[:, pairs + 1] - some[:, pairs]) ** 2, dtype=float)
+    found = _Ordinary(covariance[quiet].mean(), power[quiet].mean(), float(roughness))
+    return found if found.covariance > 0 and found.roughness > 0 else None
+
+
+def _robust(
+    z: Spectra, sums: Spectra, pairs: Indices, ordinary: _Ordinary, samples: float
+) -> tuple[Array, Array, NDArray[np.bool_]]:
+    """Statistics of some channels (rows), without the pixels that hold a source.
+
+    Returns each one's covariance with its window's sum, the product of their variances, and whether
+    the scatter is like noise. A cloud's is not: it has one sign, or is smooth across the sky.
+    """
+    sigma = np.sqrt(ordinary.variance)
+    low, middle, high = np.percentile(sums, [15.87, 50, 84.13], axis=1)
+    two_sided = np.minimum(-low, high) > sigma * (
+        1 + BOTH_SIGNS * _PERCENTILE_ERROR / np.sqrt(samples)
+    )
+    sums = sums - middle[:, None]
+    kept = np.abs(sums) <= OUTLIER * np.maximum((high - low) / 2, sigma)[:, None]
+    low, middle, high = np.percentile(z, [15.87, 50, 84.13], axis=1)
+    z = z - middle[:, None]
+    kept &= np.abs(z) <= OUTLIER * np.maximum((high - low) / 2, 1)[:, None]
+
+    def mean(values: Array, where: NDArray[np.bool_] = kept) -> Array:
+        return (values * where).sum(axis=1) / np.maximum(where.sum(axis=1), 1)
+
+    power = mean(sums**2)
+    steps = mean((sums[:, pairs + 1] - sums[:, pairs]) ** 2, kept[:, pairs + 1] & kept[:, pairs])
+    rough = steps / ordinary.roughness - 1 > ROUGHNESS * (power / ordinary.variance - 1)
+    return mean(z * sums), mean(z**2) * power, two_sided & rough
