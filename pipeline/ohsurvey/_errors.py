@@ -9,5 +9,9 @@ class InputError(OHSurveyError, ValueError):
     """A file, table or setting cannot be used as it is."""
 
 
+class SpectraNotKeptError(InputError):
+    """A run dropped these spectra, and its cubes cannot give them again."""
+
+
 class WorkLimitError(OHSurveyError):
     """A sightline used up the CPU time allowed to it."""

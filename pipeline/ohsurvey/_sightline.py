@@ -45,6 +45,9 @@ class Spectrum:
         The continuum at this line, in ``unit``.
     per_kelvin
         One kelvin of ``tb`` or ``texp``, in ``unit``.
+    dropped
+        None, unless a catalogue did not keep the values. Then ``value`` is NaN, and this is a sum
+        of the true values by which they are recognised when the cube is read again.
     """
 
     line: int
@@ -58,6 +61,7 @@ class Spectrum:
     unit: str = ""
     continuum: float = np.nan
     per_kelvin: float = np.nan
+    dropped: float | None = None
 
     @property
     def name(self) -> str:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import h5py
 import numpy as np
@@ -14,9 +14,10 @@ from numpy.lib.recfunctions import append_fields
 from numpy.typing import ArrayLike, NDArray
 
 from ohsurvey._catalogue.columns import TEXT, Column, conformed
+from ohsurvey._catalogue.dropped import CubeReader
 from ohsurvey._catalogue.migrations import computed_columns, upgrade
 from ohsurvey._catalogue.records import Record, each_draw_set, encode, unpack
-from ohsurvey._catalogue.rows import PER_SIGHTLINE, Rows
+from ohsurvey._catalogue.rows import PER_SIGHTLINE, Rows, needed_grids
 from ohsurvey._catalogue.schema import FLAG_NAMES, GRIDS, TABLES, check_version, merged_columns
 from ohsurvey._errors import InputError
 from ohsurvey._flags import flag_names
@@ -28,6 +29,10 @@ if TYPE_CHECKING:
 SIGNATURE = "ohsurvey catalogue"
 DESCRIPTIONS = ".__table_column_meta__"  # ends the name of the dataset that describes a table
 SIGHTLINES_AT_ONCE = 256  # of those that are read with their spectra
+
+# What to do about spectra that a run dropped: read the cubes again or raise; read them again if
+# that is possible; or leave them out.
+Dropped = Literal["read", "try", "leave"]
 
 
 @dataclass(frozen=True)
@@ -116,6 +121,7 @@ class Catalogue:
             self._length = len(file["sightlines"])
             self._stored = {n: _described(file, n) for n in file if n + DESCRIPTIONS in file}
         self.tables = tuple(dict.fromkeys([*TABLES, *self._stored]))
+        self.cubes = CubeReader(self.path, self.settings_of)
 
     def __len__(self) -> int:
         return self._length
@@ -212,15 +218,19 @@ class Catalogue:
         hint = f"Its names include {', '.join(map(repr, like))}." if like else "It is empty."
         raise InputError(f"{self.label} has no sightline {which!r}. {hint}")
 
-    def record(self, which: str | int) -> Record:
+    def record(self, which: str | int, dropped: Dropped = "read") -> Record:
         """One sightline with its spectra and fit, by name or key."""
-        return next(self.records([self.find(which)]))
+        return next(self.records([self.find(which)], dropped))
 
-    def records(self, rows: ArrayLike | None = None) -> Iterator[Record]:
+    def records(self, rows: ArrayLike | None = None, dropped: Dropped = "read") -> Iterator[Record]:
         """The sightlines at these rows of `sightlines`, in ascending order; by default all."""
         chosen = np.arange(len(self)) if rows is None else np.unique(rows).astype(np.int64)
         for start in range(0, len(chosen), SIGHTLINES_AT_ONCE):
-            yield from unpack(self.rows(chosen[start : start + SIGHTLINES_AT_ONCE]))
+            stored = unpack(self.rows(chosen[start : start + SIGHTLINES_AT_ONCE]))
+            if dropped == "leave":
+                yield from stored
+            else:
+                yield from self.cubes.restored(list(stored), required=dropped == "read")
 
     def rows(self, chosen: NDArray[np.int64]) -> Rows:
         """All that is stored of these ascending rows of `sightlines`, in today's format."""
@@ -229,7 +239,7 @@ class Catalogue:
             held = [name for name in PER_SIGHTLINE if name in index.dtype.names]
             rows = {name: _gather(file, name, index[name]) for name in held}
             grids = file[location("grids")][()]
-            grids = grids[np.isin(grids["grid"], rows["channel_sets"]["grid"])]
+            grids = grids[needed_grids(grids, rows["channel_sets"])]
             extents = np.column_stack([grids["start"], grids["size"]])
             rows["velocities"] = _gather(file, "velocities", extents)
         rows["grids"] = grids[["grid", "size"]].astype(GRIDS)

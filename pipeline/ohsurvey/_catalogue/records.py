@@ -4,6 +4,7 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from math import isnan, nan
 from operator import itemgetter
 from typing import Any
@@ -26,8 +27,10 @@ from ohsurvey._catalogue.schema import (
     stored_columns,
     table_dtype,
 )
+from ohsurvey._errors import SpectraNotKeptError
 from ohsurvey._flags import Flag
 from ohsurvey._inference.summaries.channels import Channels, channels
+from ohsurvey._model.frames import shifted
 from ohsurvey._results import (
     Component,
     Estimate,
@@ -69,8 +72,27 @@ class Record:
     cpu_seconds: float = 0.0
     field: str = ""
 
+    @property
+    def has_spectra(self) -> bool:
+        """False if its run dropped its spectra, and they have not been read again."""
+        return all(spectrum.dropped is None for spectrum in self.sightline.spectra)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it was fitted in full, and nothing was found, flagged or masked."""
+        fit = self.fit
+        if fit is None or self.status != "ok":
+            return False
+        masked = any(mask.reason != "user" for mask in fit.masks)
+        return not (masked or any(s.components or s.flags for s in fit.segments))
+
     def channels(self, settings: Mapping[str, Any]) -> list[Channels]:
         """Each spectrum's data, noise, mask, baseline and model, given the fit's settings."""
+        if not self.has_spectra:
+            raise SpectraNotKeptError(
+                f"the spectra of {self.sightline.name} were not kept (storage.spectra = "
+                '"detections"), and its cubes are gone or changed. Put them back as they were.'
+            )
         return channels(self.sightline, self.fit, settings)
 
 
@@ -79,9 +101,22 @@ def encode(text: str) -> bytes:
     return text.encode("utf-8", "backslashreplace")
 
 
-def pack(records: Iterable[Record]) -> Rows:
-    """Turn records into arrays. Spectra and draws keep single precision."""
-    packer = _Packer()
+def value_check(value: Array) -> float:
+    """A sum of a spectrum's values that any real change to them alters."""
+    return float(np.nansum(value * _check_weights(len(value))))
+
+
+@lru_cache(maxsize=8)
+def _check_weights(size: int) -> Array:
+    return 1 + np.sin(np.arange(size))
+
+
+def pack(records: Iterable[Record], keep_empty: bool = True) -> Rows:
+    """Turn records into arrays. Spectra and draws keep single precision.
+
+    Without ``keep_empty``, the values of sightlines in which there is nothing are dropped.
+    """
+    packer = _Packer(keep_empty)
     for record in records:
         packer.add(record)
     return packer.rows()
@@ -111,7 +146,8 @@ _FORMS = {name: _Form(name) for name in (*TABLES, *LAYOUTS)}
 
 
 class _Packer:
-    def __init__(self) -> None:
+    def __init__(self, keep_empty: bool) -> None:
+        self.keep_empty = keep_empty
         self.entries: dict[str, list[Any]] = defaultdict(list)
         self.grids: dict[bytes, int] = {}
         self.key = 0
@@ -133,8 +169,9 @@ class _Packer:
         row = self.put("sightlines", sightline, record)
         self.put("timings", record)
         adopted = {(s.line, s.kind): s for s in fit.spectra} if fit else {}
+        keep = self.keep_empty or not record.is_empty
         for spectrum in sightline.spectra:
-            self._add_spectrum(spectrum, adopted.get((spectrum.line, spectrum.kind)))
+            self._add_spectrum(spectrum, adopted.get((spectrum.line, spectrum.kind)), keep)
             if not isnan(spectrum.continuum) and row["continuum_unit"] in (b"", spectrum.unit):
                 row[f"continuum_{spectrum.line}"] = spectrum.continuum
                 row["continuum_unit"] = spectrum.unit
@@ -162,7 +199,7 @@ class _Packer:
             self.put("masers", maser)
         row.update(model=fit.model, n_components=total, n_features=len(fit.features))
 
-    def _add_spectrum(self, spectrum: Spectrum, fit: SpectrumFit | None) -> None:
+    def _add_spectrum(self, spectrum: Spectrum, fit: SpectrumFit | None, keep: bool) -> None:
         velocity = np.asarray(spectrum.velocity, dtype="<f8")
         row = self.put("spectra", _NO_BASELINE, spectrum, rms=nan, n_channels=len(velocity))
         if len(velocity):
@@ -171,20 +208,37 @@ class _Packer:
             row.update(vars(fit), fitted=True, baseline_terms=len(fit.baseline))
             row.update(zip(_BASELINE[: len(fit.baseline)], fit.baseline.tolist(), strict=True))
 
-        content = velocity.tobytes()
-        if content not in self.grids:
-            self.grids[content] = int.from_bytes(hashlib.sha256(content).digest()[:8], "little")
+        grid, shift = spectrum.cube_axis or (velocity, 0.0)
+        if not np.array_equal(shifted(grid, shift), velocity):
+            grid, shift = velocity, 0.0
         factor = fit.noise_factor if fit else None
         rms, tbg, noise = _shortened(spectrum.rms), _shortened(spectrum.tbg), _shortened(factor)
-        self.entries["channels"] += [spectrum.value, rms, tbg, noise]
+        value, dropped = spectrum.value, spectrum.dropped
+        if dropped is None and not keep:
+            dropped = value_check(value)
+        if dropped is not None:
+            value = rms = tbg = _NOTHING
+        self.entries["channels"] += [value, rms, tbg, noise]
         self.put(
             "channel_sets",
-            grid=self.grids[content],
+            grid=self._shared(grid),
+            shift=shift,
+            ratio=0
+            if spectrum.noise_ratio is None
+            else self._shared(_sparse(spectrum.noise_ratio)),
+            dropped=nan if dropped is None else dropped,
             rms=len(rms),
             tbg=len(tbg),
             noise=0 if factor is None else len(noise) or NOT_RECORDED,
-            size=len(spectrum.value) + len(rms) + len(tbg) + len(noise),
+            size=len(value) + len(rms) + len(tbg) + len(noise),
         )
+
+    def _shared(self, values: Array) -> int:
+        """Store an array that many sightlines may have, once, and return its number."""
+        content = np.asarray(values, dtype="<f8").tobytes()
+        if content not in self.grids:
+            self.grids[content] = int.from_bytes(hashlib.sha256(content).digest()[:8], "little")
+        return self.grids[content]
 
     def _add_segment(self, number: int, segment: SegmentFit) -> None:
         row = self.put("segments", segment, segment=number, n_components=len(segment.components))
@@ -229,6 +283,18 @@ def _shortened(values: Array | None) -> Array:
     if values is None:
         return _NOTHING
     return values[:1] if (values == values[:1]).all() else values
+
+
+def _sparse(ratio: Array) -> Array:
+    """The channels in which a ratio is not 1, and then its values there."""
+    uneven = np.flatnonzero(ratio != 1)
+    return np.concatenate([uneven, ratio[uneven]])
+
+
+def _dense(sparse: Array, size: int) -> Array:
+    ratio, (uneven, values) = np.ones(size), np.split(sparse, 2)
+    ratio[uneven.astype(int)] = values
+    return ratio
 
 
 def unpack(rows: Rows) -> Iterator[Record]:
@@ -276,7 +342,14 @@ def _spectra(own: Rows, grids: dict[int, Array]) -> Iterator[tuple[Spectrum, Spe
         at_tbg = at_noise - layout["tbg"]
         n = at_tbg - layout["rms"]
         rms, tbg = (_widened(x, n) for x in (stored[n:at_tbg], stored[at_tbg:at_noise]))
-        arrays = {"velocity": grids[layout["grid"]], "value": stored[:n], "rms": rms, "tbg": tbg}
+        grid, shift = axis = grids[layout["grid"]], layout["shift"]
+        arrays: dict[str, Any] = {"velocity": grid, "value": stored[:n], "rms": rms, "tbg": tbg}
+        if shift:
+            arrays.update(velocity=shifted(grid, shift), cube_axis=axis)
+        if layout["ratio"]:
+            arrays.update(noise_ratio=_dense(grids[layout["ratio"]], len(grid)))
+        if not isnan(layout["dropped"]):
+            arrays.update(value=np.full(len(grid), nan), dropped=layout["dropped"])
         fit = None
         if row["fitted"]:
             baseline = np.array([row[name] for name in _BASELINE[: row["baseline_terms"]]])

@@ -50,8 +50,14 @@ def select(rows: Rows, keep: ArrayLike) -> Rows:
     if mask.all():
         return rows
     chosen = {name: rows[name][np.repeat(mask, counts(rows, name))] for name in PER_SIGHTLINE}
-    needed = np.isin(rows["grids"]["grid"], chosen["channel_sets"]["grid"])
+    needed = needed_grids(rows["grids"], chosen["channel_sets"])
     return chosen | _some_grids(rows, needed)
+
+
+def needed_grids(grids: NDArray[Any], channel_sets: NDArray[Any]) -> NDArray[np.bool_]:
+    """Which grids these spectra refer to, for their velocities or for their noise."""
+    columns = {"grid", "ratio"} & set(channel_sets.dtype.names or ())
+    return np.isin(grids["grid"], [channel_sets[name] for name in columns])
 
 
 def concatenate(many: Iterable[Rows]) -> Rows:

@@ -236,13 +236,16 @@ LAYOUTS: dict[str, tuple[Column, ...]] = {
         Column("size", "<i8", "Number of values in all"),
     ),
     # The values come first, and then these three. Each is empty if it is absent, and has one value
-    # if it is constant.
+    # if it is constant. A spectrum that was dropped has only the last.
     "channel_sets": (
         _SIGHTLINE,
         Column("grid", "<u8", "Which velocities it has"),
         Column("rms", "<i8", "Number of values of the rms that was given"),
         Column("tbg", "<i8", "Number of values of the background temperature"),
         Column("noise", "<i8", "Number of values of the noise's factor", default=NOT_RECORDED),
+        Column("shift", "<f8", "Shift that takes its grid to LSRK, km/s", default=0.0),
+        Column("ratio", "<u8", "Which grid lists its uneven channels, then their noise; or 0"),
+        Column("dropped", "<f8", "A check on the values if they were not kept, or NaN"),
         Column("size", "<i8", "Number of values in all"),
     ),
 }

@@ -138,6 +138,7 @@ class Block:
         return replace(self, rows=self.rows[which])
 
     def __iter__(self) -> Iterator[tuple[int, Sightline, str, str]]:
+        beam = max(self.layers, key=lambda layer: (layer.line == 1667, layer.line == 1665)).beam
         for row in self.rows:
             states = {layer.line: State(row[layer.name]["state"]) for layer in self.layers}
             spectra = tuple(
@@ -146,7 +147,8 @@ class Block:
                 if states[layer.line] == State.OK
             )
             name = row["name"].decode() or f"x{row['x']:.0f}_y{row['y']:.0f}"
-            sightline = Sightline(name, spectra, *(float(row[key]) for key in POSITION))
+            ra, dec, glon, glat, x, y = (float(row[key]) for key in POSITION)
+            sightline = Sightline(name, spectra, ra, dec, glon, glat, x, y, *beam)
             status = "ok" if spectra else _OUTCOMES[max(states.values())][0]
             yield int(row["key"]), sightline, status, _reason(states)
 
@@ -157,8 +159,19 @@ def _spectrum(layer: Layer, cell: Any, ratios: list[str]) -> Spectrum:
     rms = cell["rms"].astype(float) if layer.has_rms else None
     tbg = np.full(len(velocity), float(cell["tbg"])) if layer.kind == "texp" else None
     ratio = None if cell["noise"] == EVEN else _expanded(ratios[cell["noise"] - 1])
-    value = cell["value"].astype(float)
-    return Spectrum(layer.line, layer.kind, velocity, value, rms, tbg, ratio, axis)
+    return Spectrum(
+        layer.line,
+        layer.kind,
+        velocity,
+        cell["value"].astype(float),
+        rms,
+        tbg,
+        noise_ratio=ratio,
+        cube_axis=axis,
+        unit=layer.unit,
+        continuum=float(cell["continuum"]),
+        per_kelvin=np.nan if layer.kind == "absorption" else 1 / layer.kelvin,
+    )
 
 
 @lru_cache(maxsize=64)
@@ -182,11 +195,12 @@ def _checksums(rows: NDArray[np.void]) -> NDArray[np.uint32]:
     return np.fromiter((zlib.crc32(record.data) for record in records), _CRC, len(rows))
 
 
-def write_block(path: str | Path, block: Block) -> None:
-    """Save a block. The file appears whole or not at all."""
+def write_block(path: str | Path, block: Block, label: str = "") -> None:
+    """Save a block, with a ``label`` that says whose it is. It appears whole or not at all."""
     path, rows = Path(path), np.ascontiguousarray(block.rows)
     about = {"format": _FORMATS[-1], "count": len(rows), "dtype": rows.dtype.descr}
     about |= {"layers": [astuple(layer) for layer in block.layers], "ratios": block.ratios}
+    about["label"] = label
     header = json.dumps(about, default=np.ndarray.tolist).encode() + b"\n"
     with replacing(path) as temporary, temporary.open("wb") as file:
         file.write(header + zlib.crc32(header).to_bytes(_CRC.itemsize, "little"))
@@ -194,11 +208,13 @@ def write_block(path: str | Path, block: Block) -> None:
         file.write(rows.view(np.uint8).data)
 
 
-def read_block(path: str | Path, start: int = 0, stop: int | None = None) -> Block:
+def read_block(
+    path: str | Path, start: int = 0, stop: int | None = None, label: str | None = None
+) -> Block:
     """Read sightlines ``start:stop`` of a saved block, or raise `DamagedBlockError`."""
     try:
         with Path(path).open("rb") as file:
-            empty, count = _read_header(file)
+            empty, count = _read_header(file, label)
             dtype = empty.rows.dtype
             start, stop, _ = slice(start, stop).indices(count)
             wanted, origin = max(stop - start, 0), file.tell()
@@ -226,16 +242,16 @@ def _in_todays_layout(block: Block) -> Block:
     return replace(block, rows=rows)
 
 
-def block_length(path: str | Path) -> int:
+def block_length(path: str | Path, label: str | None = None) -> int:
     """The number of sightlines in a saved block, from its header alone."""
     try:
         with Path(path).open("rb") as file:
-            return _read_header(file)[1]
+            return _read_header(file, label)[1]
     except (FileNotFoundError, ValueError) as error:
         raise DamagedBlockError(f"{path}: the extracted spectra are damaged ({error})") from None
 
 
-def _read_header(file: BinaryIO) -> tuple[Block, int]:
+def _read_header(file: BinaryIO, label: str | None) -> tuple[Block, int]:
     """The block without its rows, and their number."""
     header = file.readline()
     if not header or int.from_bytes(file.read(_CRC.itemsize), "little") != zlib.crc32(header):
@@ -243,6 +259,8 @@ def _read_header(file: BinaryIO) -> tuple[Block, int]:
     about = json.loads(header)
     if about["format"] not in _FORMATS:
         raise OHSurveyError(f"{file.name}: written by a newer ohsurvey. Upgrade to read it.")
+    if label is not None and about.get("label", label) != label:
+        raise ValueError("they belong to another run or tile")
     layers = tuple(Layer(n, kind, np.array(v), *rest) for n, kind, v, *rest in about["layers"])
     dtype, count = descr_to_dtype(about["dtype"]), about["count"]
     if os.fstat(file.fileno()).st_size != file.tell() + count * (_CRC.itemsize + dtype.itemsize):

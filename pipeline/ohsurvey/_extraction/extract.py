@@ -1,6 +1,7 @@
 """From a tile to the spectra of its sightlines."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ from ohsurvey._extraction.apertures import Aperture, measure_source
 from ohsurvey._extraction.blocks import Block, State
 from ohsurvey._extraction.continuum import continuum_and_zero, judge, measure, quantile
 from ohsurvey._extraction.noise.given import NoiseCube
+from ohsurvey._extraction.noise.patches import Patches
 from ohsurvey._extraction.noise.source import NoiseSource, noise_ratios
 from ohsurvey._extraction.tiles import Points, Survey, Tile, pixels_in
 from ohsurvey._readers.cubes.cube import Cube
 from ohsurvey._readers.cubes.pixels import Indices, Spectra
 from ohsurvey._readers.cubes.sky import convert, nearest
-from ohsurvey._sightline import SIGMA_PER_MAD, Array
+from ohsurvey._sightline import SIGMA_PER_MAD, Array, Sightline
 
 GLANCE_CHANNELS = 32
 _GLANCE_MARGIN = 0.35  # so few channels give only a rough S/N
@@ -28,6 +30,18 @@ def extract(tile: Tile) -> Block:
     if points.names:
         points = points.take(np.argsort(points.keys))
     return extract_points(tile.survey, points)
+
+
+def extract_again(survey: Survey, sightlines: Sequence[Sightline]) -> list[Sightline]:
+    """Read sightlines that a run has fitted, without the noise ratios that it stored."""
+    x, y, ra, dec = np.transpose([(s.x, s.y, s.ra, s.dec) for s in sightlines])
+    names = tuple(s.name for s in sightlines) if survey.settings.catalogue else ()
+    settings = survey.settings.model_copy(update={"min_continuum_snr": None})
+    needed = settings.mode == "on-off"  # where the ratio is part of the rms
+    noises = tuple(None if isinstance(n, Patches) and not needed else n for n in survey.noises)
+    points = Points(np.arange(len(x)), x, y, ra, dec, names)
+    block = extract_points(replace(survey, settings=settings, noises=noises), points)
+    return [sightline for _, sightline, _, _ in block]
 
 
 def extract_points(survey: Survey, points: Points) -> Block:

@@ -75,6 +75,8 @@ class LineInput(Section):
     """FITS image of the continuum, on any grid. Omit it when the cube holds its continuum."""
     continuum_subtracted: bool | None = None
     """Whether the continuum was taken out of the cube. By default a sample of it decides."""
+    noise: Location | None = None
+    """FITS cube of the rms, or table of it by channel. By default it is measured in the cube."""
     line_free: tuple[Range, ...] = ()
     """Velocity ranges, km/s, in which to measure the cube's continuum. By default it is found."""
     velocity_range: Range | None = None
@@ -144,6 +146,8 @@ class Sightlines(Section):
     """Radius of a `"weighted"` aperture, arcsec. By default the beam's FWHM."""
     ring: Range | None = None
     """On-off: inner and outer radius of the ring, arcsec. By default 1.5 and 2.5 beams."""
+    field_noise: bool = True
+    """Measure each channel's noise from nearby pixels, so that sidelobes are not fitted."""
     columns: dict[Literal["name", "ra", "dec", "glon", "glat"], str] = Field(default_factory=dict)
     """The source list's own names for these columns, as in `{ name = "ID" }`."""
     coordinates: Literal["icrs", "fk5", "fk4"] | None = None
@@ -185,6 +189,13 @@ class Reading(Section):
     """Spectra that a worker extracts at a time. Larger tiles mean longer reads and more memory."""
     gap_kilobytes: int = Field(default=64, ge=0, le=4096)
     """Pixels closer than this in the file are fetched in one read."""
+
+
+class Storage(Section):
+    """What a run keeps on disk. None of this changes a fit."""
+
+    spectra: Literal["all", "detections"] = "all"
+    """Keep every spectrum, or only those of sightlines with a component, a mask or a flag."""
 
 
 class TableSettings(Section):
