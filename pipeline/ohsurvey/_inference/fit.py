@@ -31,6 +31,8 @@ from ohsurvey._sightline import Array, Sightline
 __all__ = [
     "assemble",
     "check_sightline",
+    "climb_from",
+    "climb_to",
     "ensure_compiled",
     "fit_from",
     "fit_segment",
@@ -82,20 +84,30 @@ def fit_sightline(
     n_components
         Accept this many components in the uncut spectra, whatever the evidence.
     """
-
-    def climb_to_count(ladder: Ladder, hint: Array) -> None:
-        ladder.search.explore(settings.ladder.max_components, hint)
-        ladder.run_to(n_components or 0)
-
     if n_components is None:
         return _fit(sightline, settings, max_seconds, None)
-    return _fit(sightline, _uncut(settings), max_seconds, climb_to_count)
+    return _fit(sightline, _uncut(settings), max_seconds, climb_to(n_components, settings))
 
 
 def fit_from(
     sightline: Sightline, settings: FitSettings, clouds: Sequence[Mapping[str, float]]
 ) -> SightlineFit:
     """Fit the uncut spectra from known clouds, to show what the data allow without a search."""
+    return _fit(sightline, _uncut(settings), np.inf, climb_from(clouds))
+
+
+def climb_to(count: int, settings: FitSettings) -> Climb:
+    """Search as usual, but accept this many components, whatever the evidence."""
+
+    def climb(ladder: Ladder, hint: Array) -> None:
+        ladder.search.explore(settings.ladder.max_components, hint)
+        ladder.run_to(count)
+
+    return climb
+
+
+def climb_from(clouds: Sequence[Mapping[str, float]]) -> Climb:
+    """Accept the best model near these clouds, with no search for others."""
 
     def climb(ladder: Ladder, _hint: Array) -> None:
         problem = ladder.search.problem
@@ -105,7 +117,7 @@ def fit_from(
             ladder.search.start_from(sampled.ravel())
         ladder.run_to(len(clouds))
 
-    return _fit(sightline, _uncut(settings), np.inf, climb)
+    return climb
 
 
 def _uncut(settings: FitSettings) -> FitSettings:

@@ -71,7 +71,7 @@ def pack(
         running = np.cumsum(gain**2)
         information[s] = np.interp(bins, velocity + weighted.step / 2, running, left=0)
         averaged = weighted.step if options.average_channels else 0.0
-        correlated = weighted.noise.memory != 0
+        correlated = len(weighted.noise.covariance) > 1
         smoothing = smoothing_share(weighted.noise.length) if options.smooth_lines else 0.0
         grid = (velocity.tobytes(), averaged, correlated)
         extent = velocity[count - 1] - velocity[0]
@@ -128,10 +128,9 @@ def _fill(
     rows[arrays.VELOCITY, count:] = spectrum.velocity[span.stop - 1] + weighted.step * padding
     if spectrum.tbg is not None:
         rows[arrays.BACKGROUND, :count] = np.nan_to_num(spectrum.tbg[span], posinf=0, neginf=0)
-    weight, lag = rows[arrays.WEIGHT, :count], rows[arrays.LAG, :count]
-    weight[:], lag[:] = weighted.filter[0][span], weighted.filter[1][span]
-    if lag[0]:  # a segment starts afresh, so that it owes nothing to the channel before it
-        weight[0], lag[0] = weight[0] * np.sqrt(1 - weighted.noise.memory**2), 0.0
+    # A segment starts afresh, so that it owes nothing to the channels before it.
+    weight, lag = weighted.noise.filter(weighted.usable, span)
+    rows[arrays.WEIGHT, :count], rows[arrays.LAG : arrays.LAG + len(lag), :count] = weight, lag
 
     ln_null = np.log(weight[weighted.usable[span]] / np.sqrt(2 * np.pi)).sum()
     terms, shares = len(rough_model.baseline), np.zeros(0)

@@ -64,7 +64,7 @@ class RunConfig(FitConfig):
 def load_config(path: str | Path) -> RunConfig:
     """Read a run's configuration. Its paths come back absolute."""
     path = Path(path)
-    return validated(RunConfig, _read_toml(path), path, folder=path.absolute().parent)
+    return validated(RunConfig, read_toml(path), path, folder=path.absolute().parent)
 
 
 def load_fit_config(path: str | Path | None = None, **overrides: Any) -> FitConfig:
@@ -72,7 +72,7 @@ def load_fit_config(path: str | Path | None = None, **overrides: Any) -> FitConf
 
     Overrides that are not None replace the file's values; a dict updates one of its tables.
     """
-    given = {} if path is None else _read_toml(Path(path))
+    given = {} if path is None else read_toml(Path(path))
     for name in RunConfig.model_fields.keys() - FitConfig.model_fields.keys():
         given.pop(name, None)
     if path is not None:
@@ -103,8 +103,11 @@ def validated(
         raise InputError(f"{source}: " + "\n  ".join(shown)) from None
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
-    text, _ = decode(read_bytes(path, MAX_CONFIG_BYTES, "configuration"), path)
+def read_toml(
+    path: Path, limit: int = MAX_CONFIG_BYTES, what: str = "configuration"
+) -> dict[str, Any]:
+    """A TOML file of at most ``limit`` bytes, in any encoding."""
+    text, _ = decode(read_bytes(path, limit, what), path)
     try:
         return tomllib.loads(text.replace("\xa0", " "))
     except RecursionError:

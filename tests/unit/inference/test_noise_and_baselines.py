@@ -21,8 +21,9 @@ def gaussian(velocity, centre, fwhm):
 def test_the_noise_model_matches_hanning_at_low_frequencies_and_never_understates_it():
     noise, angle = Noise.from_correlation(np.ones(1), HANNING), np.linspace(0, np.pi, 100)
     true = 8 / 3 * np.cos(angle / 2) ** 4
-    response = np.abs(1 - noise.memory * np.exp(1j * angle)) ** 2
-    model = noise.length * (1 - noise.memory) ** 2 / response
+    memory = noise.covariance[1] / noise.covariance[0]
+    response = np.abs(1 - memory * np.exp(1j * angle)) ** 2
+    model = noise.length * (1 - memory) ** 2 / response
     assert model[:10] == pytest.approx(true[:10], rel=2e-3)
     assert np.all(model >= true - 1e-12)
 

@@ -85,8 +85,9 @@ class Bench:
         """A first-order autoregression, broken at masked channels, plus the baseline's prior."""
         index, noise = np.flatnonzero(weighted.usable), weighted.noise
         run = np.cumsum(~weighted.usable)[index]
-        rho = noise.memory ** np.abs(index - index[:, None]) * (run == run[:, None])
-        sigma = noise.rms[index] * np.sqrt(noise.length * (1 - noise.memory) / (1 + noise.memory))
+        variance, next_to = (*noise.covariance, 0.0)[:2]
+        rho = (next_to / variance) ** np.abs(index - index[:, None]) * (run == run[:, None])
+        sigma = noise.rms[index] * np.sqrt(variance)
         polynomials, spread = (
             weighted.polynomials[: self.terms, index],
             BASELINE_SPREAD * weighted.rms,

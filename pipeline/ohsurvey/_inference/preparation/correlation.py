@@ -1,12 +1,15 @@
 """The correlation of the noise between channels, and the filter that whitens it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import toeplitz
 
-from ohsurvey._inference.preparation.robust import Selection
-from ohsurvey._sightline import Array
+from ohsurvey._inference.preparation.robust import Selection, median
+from ohsurvey._sightline import SIGMA_PER_MAD, Array
 
 MAX_LAG = 9  # channels over which the variogram is measured
 HANNING = np.array([2 / 3, 1 / 6])  # its autocorrelation at lags 1 and 2
@@ -14,58 +17,116 @@ WHITE = np.zeros(0)
 DISTINCT_SIGMA = 4.5  # spectra share one correlation unless one departs from it by this much
 RISING_SIGMA = 3.2  # a rise of the variogram from one lag to the next that shows correlation
 HANNING_SIGMA = 2.5  # Hanning smoothing is adopted if the measurement is this near to it
+HANNING_LENGTH = 1 + 2 * float(HANNING.sum())
+# Hanning smoothing leaves no noise at the highest frequency, but rounding and regridding put some
+# back. This share of the variance is the least white noise assumed; it keeps 83% of the
+# information about a line in one channel, and nearly all about any wider one.
+LEAST_FLOOR = 2.0**-7
+FLOOR_MARGIN = 1.5  # on a measured floor, since too low a one would invent narrow clouds
+ORDER = 8  # lags of the filter for such noise; they give its power at a line to 2%
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Noise of size ``rms``, described as a first-order autoregression.
-
-    Its power spectrum matches the measured one, in level and curvature, at the low frequencies
-    where lines live. Above them it overstates the noise of smoothed data, so that the fit never
-    leans on detail that smoothing has removed.
+    """Noise of size ``rms``, whitened by predicting each channel from the few before it.
 
     Attributes
     ----------
     length
         Channels per independent sample, 1 + 2 Σρ.
-    memory
-        The coefficient of the autoregression.
+    covariance
+        The covariance that the filter assumes at lags 0, 1 …, in units of the rms squared.
     slack
         A further error in each channel, for the departure of real profiles from Gaussians.
     """
 
     rms: Array
     length: float = 1.0
-    memory: float = 0.0
+    covariance: tuple[float, ...] = (1.0,)
     slack: Array | float = 0.0
 
     @classmethod
     def from_correlation(cls, rms: Array, rho: Array) -> "Noise":
-        """From the autocorrelation at lags 1, 2 …"""
+        """From the autocorrelation at lags 1, 2 …, as a first-order autoregression.
+
+        Its power spectrum matches the measured one, in level and curvature, at the low frequencies
+        where lines live. Above them it overstates the noise, so that a fit never leans on detail
+        that an unknown smoothing has removed.
+        """
         length = 1 + 2 * float(rho.sum())
         if length <= 1:
             return cls(rms)
         bend = max(float(rho @ np.arange(1, len(rho) + 1) ** 2), float(rho[0]), 1e-6) / length
-        return cls(rms, length, 1 + (1 - np.sqrt(1 + 4 * bend)) / (2 * bend))
+        memory = float(1 + (1 - np.sqrt(1 + 4 * bend)) / (2 * bend))
+        variance = length * (1 - memory) / (1 + memory)
+        return cls(rms, length, (variance, memory * variance))
 
-    def filter(self, usable: Selection) -> tuple[Array, Array]:
-        """``weight`` and ``lag`` such that weight[i] x[i] − lag[i] x[i − 1] is white."""
-        variance = self.rms**2 * self.length + self.slack**2
-        weight = usable / (np.sqrt(variance) * (1 - self.memory))
-        lag = np.zeros(len(weight))
-        if self.memory:
-            follows = np.concatenate([[False], usable[:-1] & usable[1:]])
-            lag[1:] = self.memory * weight[:-1] * follows[1:]
-            weight[~follows] *= np.sqrt(1 - self.memory**2)
-        return weight, lag
+    def with_hanning_covariance(self, value: Array, usable: Selection) -> "Noise":
+        """The same noise with its true covariance, if it is that of Hanning smoothing.
+
+        The lines must be smoothed alike. The filter then all but undoes the smoothing of both.
+        """
+        if self.length != HANNING_LENGTH:
+            return self
+        floor = _white_floor(value, usable, self.rms)
+        return self if floor is None else replace(self, covariance=_hanning_covariance(floor))
+
+    def filter(self, usable: Selection, span: slice = slice(None)) -> tuple[Array, Array]:
+        """``weight`` and ``lags``, such that weight[i] x[i] − Σ lags[k, i] x[i − 1 − k] is white.
+
+        The filter starts afresh at the beginning of ``span``, and after each masked channel.
+        """
+        scale = (usable / np.sqrt(self.rms**2 + self.slack**2 / self.length))[span]
+        order = len(self.covariance) - 1
+        if not order:
+            return scale, np.zeros((0, len(scale)))
+        taps = _taps(self.covariance)[:, np.minimum(_run_before(usable[span]), order)]
+        for k in range(order + 1):
+            taps[k, k:] *= scale[: max(len(scale) - k, 0)]
+        return taps[0], -taps[1:] * usable[span]
 
 
-def whiten(values: Array, weight: Array, lag: Array) -> Array:
+def whiten(values: Array, weight: Array, lags: Array) -> Array:
     """Apply a filter from `Noise.filter` along the last axis."""
     white = values * weight
-    if lag.any():
-        white[..., 1:] -= lag[1:] * values[..., :-1]
+    for k, lag in enumerate(lags, 1):
+        white[..., k:] -= lag[k:] * values[..., :-k]
     return white
+
+
+def _run_before(usable: Selection) -> NDArray[np.intp]:
+    """How many usable channels come straight before each channel."""
+    index = np.arange(len(usable))
+    return np.maximum(index - np.maximum.accumulate(np.where(usable, -1, index)) - 1, 0)
+
+
+@lru_cache(maxsize=32)
+def _taps(covariance: tuple[float, ...]) -> Array:
+    """The weight on the channel k places back, given j channels to look back on: (k, j)."""
+    rows = np.linalg.inv(np.linalg.cholesky(toeplitz(covariance)))
+    return np.column_stack([np.roll(row[::-1], j + 1) for j, row in enumerate(np.tril(rows))])
+
+
+def _hanning_covariance(floor: float) -> tuple[float, ...]:
+    return (1 + floor, *HANNING.tolist(), *[0.0] * (ORDER - len(HANNING)))
+
+
+def _white_floor(value: Array, usable: Selection, rms: Array) -> float | None:
+    """The share of white noise to assume beside the smoothed; None if it cannot be measured.
+
+    The sharpest filter magnifies white noise twentyfold in variance, so what it leaves shows
+    how much there is. Lines, which are smoothed and few, do not move the median.
+    """
+    taps = _taps(_hanning_covariance(LEAST_FLOOR))[:, -1]
+    whole = usable & (_run_before(usable) >= ORDER)
+    if whole.sum() < 2 * ORDER:
+        return None
+    scaled = np.divide(value, rms, out=np.zeros(len(value)), where=usable)
+    filtered = np.convolve(scaled, taps)[: len(value)][whole]
+    variance = (SIGMA_PER_MAD * median(np.abs(filtered - median(filtered)))) ** 2
+    floor = FLOOR_MARGIN * (LEAST_FLOOR + (variance - 1) / float(taps @ taps))
+    # Rounded to half an octave, so that sightlines share a few filters.
+    return float(2 ** (np.ceil(2 * np.log2(max(floor, LEAST_FLOOR))) / 2))
 
 
 def measure_correlations(variograms: Sequence[Array], counts: Sequence[int]) -> list[Array]:

@@ -5,6 +5,7 @@ from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ohsurvey._model.models import MODELS as DEFINITIONS
 from ohsurvey._results import UNMEASURED, ModelName
 from ohsurvey._sightline import LINES, Array
 from ohsurvey._simulation.clouds import TEX_RANGE, parameters
@@ -31,7 +32,7 @@ UNITS = {"velocity": " (km/s)", "fwhm": " (km/s)", "tex": " (K)"}
 
 
 def _compared(model: ModelName) -> tuple[str, ...]:
-    if model == "on_off":
+    if DEFINITIONS[model].excitation:
         return ("velocity", "fwhm", "log_n1", *(f"tex_{line}" for line in LINES))
     return parameters(model)
 
