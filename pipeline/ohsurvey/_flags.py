@@ -20,6 +20,7 @@ class Flag(IntFlag):
     BASELINE = 2048
     DEEP_TAU = 4096
     MAIN_RATIO = 8192
+    FAILED = 524288
 
 
 MEANINGS = {
@@ -44,6 +45,8 @@ MEANINGS = {
     "exp(τ), which can split a line. Give `transmission_LINE`, or an rms for each channel.",
     Flag.MAIN_RATIO: "The 1667/1665 MHz ratio is outside 0.5 to 4 by over 3σ, as for interference "
     "or a maser in one line.",
+    Flag.FAILED: "The segment's fit failed or passed its time limit, so nothing is known of its "
+    "velocities. The sightline is `incomplete`, and its `reason` says why.",
 }
 
 

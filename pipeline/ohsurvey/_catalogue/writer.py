@@ -44,9 +44,13 @@ class CatalogueWriter:
 
     The file appears at ``path`` only when the block ends without an error; until then
     ``metadata`` may be replaced. Memory grows by 16 bytes a sightline. A full disk raises OSError.
+    ``last_check`` is called just before the file appears, and may raise to prevent that.
     """
 
-    def __init__(self, path: Path, metadata: Metadata) -> None:
+    def __init__(
+        self, path: Path, metadata: Metadata, last_check: Callable[[], None] = lambda: None
+    ) -> None:
+        self._last_check = last_check
         self.path = Path(path)
         self.metadata = metadata
         self._flags_seen = {0}
@@ -114,6 +118,7 @@ class CatalogueWriter:
                 array.flush()
             self._file.attrs.update(self.metadata.as_attributes(), format_version=FORMAT_VERSION)
             self._file.close()
+            self._last_check()
 
     def _write_tables(self) -> None:
         outputs = {name: _Growing(self._file, name, self._dtype(name)) for name in self._spools}

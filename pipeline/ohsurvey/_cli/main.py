@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from ohsurvey._errors import OHSurveyError
+from ohsurvey._survey.stopping import Stopped, exit_status
 from ohsurvey._version import __version__
 
 # Each module has `add_commands(commands)`, whose parsers set `run`: arguments -> exit status.
@@ -47,6 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OHSurveyError as error:
         print(f"ohsurvey: {error}", file=sys.stderr)
         return BAD_INPUT
+    except Stopped as stop:
+        print(f"ohsurvey: {stop}. Run the same command again to resume.", file=sys.stderr)
+        return exit_status(stop)
     except KeyboardInterrupt:
         print("ohsurvey: interrupted", file=sys.stderr)
         return INTERRUPTED

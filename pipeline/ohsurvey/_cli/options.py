@@ -43,7 +43,7 @@ def add_work_options(parser: argparse.ArgumentParser) -> None:
         "--max-seconds",
         type=float,
         metavar="S",
-        help="CPU time after which a sightline is recorded as failed (default: 900)",
+        help="CPU time after which a segment is recorded as failed (default: 900)",
     )
-    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show only warnings")
     add_execution_options(parser)

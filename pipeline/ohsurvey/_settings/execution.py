@@ -29,7 +29,7 @@ class Execution(Section):
     checkpoint_seconds: PositiveFloat = 30.0
     """A worker saves its results this often, or as soon after as its sightline ends."""
     max_seconds: PositiveFloat = 900.0
-    """CPU seconds after which a sightline is given up and recorded as failed."""
+    """CPU seconds after which a segment is given up and recorded as failed."""
 
     @field_validator("scheduler")
     @classmethod
