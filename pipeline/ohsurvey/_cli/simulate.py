@@ -151,15 +151,38 @@ def add_commands(commands: Any) -> None:
         metavar="LIST",
         help=f"all, or some of {', '.join(FAULTS)}, joined by commas",
     )
+    field = parser.add_argument_group("an interferometer's field (with --format cubes)")
+    field.add_argument(
+        "--field-masers",
+        type=number_between(0, 100, int),
+        default=0,
+        metavar="N",
+        help="bright masers between the sources, whose sidelobes fill the map (default: 0)",
+    )
+    field.add_argument(
+        "--sidelobes",
+        type=range_of(number_between(0, 1000)),
+        default=(3.0, 5.0),
+        metavar="X|LO:HI",
+        help="their rms at a maser's peak, over the thermal noise (default: 3:5)",
+    )
+    field.add_argument(
+        "--primary-beam", action="store_true", help="double the noise towards the map's corners"
+    )
     parser.set_defaults(run=_simulate)
 
 
 def _simulate(arguments: argparse.Namespace) -> int:
     import numpy as np
 
+    from ohsurvey._errors import InputError
     from ohsurvey._settings.load import load_fit_config
     from ohsurvey._simulation import files, scene
+    from ohsurvey._simulation.interferometer import Interferometer
 
+    telescope = Interferometer(arguments.field_masers, arguments.sidelobes, arguments.primary_beam)
+    if telescope != Interferometer() and arguments.format != "cubes":
+        raise InputError("--field-masers, --sidelobes and --primary-beam need --format cubes.")
     settings = load_fit_config(arguments.config, preset=arguments.preset, seed=arguments.seed).fit
     given = scene.read_clouds(arguments.clouds) if arguments.clouds else None
     model, lines = scene.describe_clouds(given) if given else (None, None)
@@ -190,6 +213,7 @@ def _simulate(arguments: argparse.Namespace) -> int:
         arguments.rms_kelvin,
         cubes,
         not arguments.no_rms,
+        telescope,
     )
     truth = files.write_simulation(rng, simulation, folder)
 

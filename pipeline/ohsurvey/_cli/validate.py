@@ -20,6 +20,7 @@ EXPERIMENTS = (
     "noise",
     "recovery",
     "faults",
+    "sidelobes",
     "crowded",
     "evidence",
     "survey",

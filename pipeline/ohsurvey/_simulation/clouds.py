@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ohsurvey._model.lines import SUM_RULE, on_off_columns, peak_tau
+from ohsurvey._model.models import MODELS
 from ohsurvey._results import ModelName
 from ohsurvey._sightline import LINES
 
@@ -23,14 +24,12 @@ LOWEST_TAU = -300.0
 
 def parameters(model: ModelName, lines: Sequence[int] = LINES) -> tuple[str, ...]:
     """The columns that hold a model's free parameters."""
-    if model == "on_off":
-        return ("velocity", "fwhm", "log_n1", "inv_tex_1612", "inv_tex_1665", "inv_tex_1667")
-    return ("velocity", "fwhm", *(f"{peak_kind(model)}_{line}" for line in lines))
+    return MODELS[model].parameters(lines)
 
 
 def peak_kind(model: ModelName) -> str:
     """The prefix of the columns that hold a model's peaks."""
-    return "tb" if model == "brightness" else "tau"
+    return MODELS[model].peak
 
 
 def reference_line(lines: Sequence[int]) -> int:
@@ -54,7 +53,7 @@ def on_off_cloud(
 def paper_cloud(rng: Generator, model: ModelName, sum_rule: bool = False) -> TrueCloud:
     """A cloud from the paper's test ranges; with ``sum_rule``, τ(1665) follows from the rest."""
     velocity, fwhm = rng.uniform(*VELOCITY_RANGE), rng.uniform(*FWHM_RANGE)
-    if model == "on_off":
+    if MODELS[model].excitation:
         while True:
             log_n1, inv_tex = rng.uniform(*LOG_N1_RANGE), 1 / rng.uniform(*TEX_RANGE, 3)
             with np.errstate(all="ignore"):
@@ -89,7 +88,7 @@ def typical_cloud(
         if abs(tau[reference]) > 0.05 * np.abs(tau).max():
             break
     cloud = on_off_cloud(velocity, fwhm, float(np.log10(peak / abs(tau[reference]))), inv_tex)
-    if model == "on_off":
+    if MODELS[model].excitation:
         return cloud
     peaks = {f"{peak_kind(model)}_{line}": cloud[f"tau_{line}"] for line in lines}
     return {"velocity": velocity, "fwhm": fwhm} | peaks

@@ -14,8 +14,10 @@ from scipy.ndimage import gaussian_filter
 
 from ohsurvey._errors import InputError
 from ohsurvey._model.lines import FWHM_PER_SIGMA, SPEED_OF_LIGHT, rest_frequency
+from ohsurvey._model.models import MODELS
 from ohsurvey._sightline import Array
 from ohsurvey._simulation import faults
+from ohsurvey._simulation.interferometer import Interferometer, add_maser
 from ohsurvey._simulation.scene import Scene
 from ohsurvey._simulation.spectra import BACKGROUND, Instrument
 
@@ -24,7 +26,6 @@ LINE_NOISE = {1612: 1.1, 1665: 0.9, 1667: 1.0, 1720: 1.25}
 MEDIAN_FLUX = 0.5  # Jy/beam
 FLUX_SPREAD = 2.0  # either side of the median
 MOST_VOXELS = 2 * 10**8
-MODES = {"optical_depth": "absorption", "on_off": "on-off", "brightness": "brightness"}
 
 
 @dataclass(frozen=True)
@@ -115,39 +116,46 @@ def write_cubes(
     instrument: Instrument,
     noise: tuple[float, float],
     askap: bool,
+    telescope: Interferometer,
 ) -> tuple[dict[str, Any], dict[str, dict[str, float]]]:
     """Write one cube a line and `sources.csv`.
 
     ``noise`` is the rms of τ towards a source of median flux, and that of a pixel in K.
     Gives the run settings that read them, and each sightline's rms by spectrum.
     """
-    model = instrument.model
+    model = MODELS[instrument.model]
     # The on-off measurement needs room for a ring around each source.
-    layout = Layout(len(scene), 17 if model == "on_off" else 9, askap)
+    layout = Layout(len(scene), 17 if model.excitation else 9, askap)
     if np.prod(layout.shape, dtype=float) * instrument.n_channels > MOST_VOXELS:
         raise InputError(
             f"a cube would exceed {MOST_VOXELS:,} values. Ask for fewer sightlines or channels."
         )
-    in_jansky = model == "optical_depth"
+    in_jansky = model.needs_continuum and not model.excitation
     level = MEDIAN_FLUX * noise[0] if in_jansky else noise[1]
     flux = level / noise[0] * FLUX_SPREAD ** rng.uniform(-1, 1, len(scene))
     continuum = np.zeros(layout.shape)
-    for source in range(len(scene) if model != "brightness" else 0):
+    for source in range(len(scene) if model.needs_continuum else 0):
         continuum[layout.cell_of(source)] = flux[source] * layout.response()
     header = layout.sky_header()
     header["BUNIT"] = "Jy/beam" if in_jansky else "K"
-    line_settings: dict[str, Any] = {"background": BACKGROUND} if model == "on_off" else {}
-    if askap and model != "brightness":
+    line_settings: dict[str, Any] = {"background": BACKGROUND} if model.excitation else {}
+    if askap and model.needs_continuum:
         fits.writeto(folder / "continuum.fits", continuum.astype(np.float32), header)
         line_settings["continuum"] = "continuum.fits"
 
     rms: dict[str, dict[str, float]] = {name: {} for name in scene}
     masing = rng.choice(instrument.lines, len(scene))
+    velocity, noise_map = instrument.velocity, telescope.noise_map(layout.shape)
+    masers = telescope.draw_masers(rng, layout.shape, layout.cell, velocity, instrument.lines)
     for line in instrument.lines:
-        own = level * LINE_NOISE[line]
-        cube = own * _beam_noise(rng, layout, instrument)
+        cube = _beam_noise(rng, layout, instrument)
+        for maser in masers:
+            add_maser(rng, cube, maser, line, velocity, BEAM_PIXELS)
+        pixel_noise = level * LINE_NOISE[line] * noise_map
+        cube *= pixel_noise[..., None]
         one_line = replace(instrument, lines=(line,), absorption_kind="absorption")
         for source, (name, clouds) in enumerate(scene.items()):
+            own = float(pixel_noise[layout.cell_of(source)][layout.cell // 2, layout.cell // 2])
             compact = own * faults.draw_artefacts(rng, instrument.n_channels, instrument.faults)
             if "masers" in instrument.faults and masing[source] == line:
                 compact += own * faults.draw_maser(rng, instrument.velocity)
@@ -168,4 +176,4 @@ def write_cubes(
         fits.writeto(folder / f"oh_{line}.fits", planes[:, None] if askap else planes, cube_header)
     layout.sources(list(scene)).write(folder / "sources.csv")
     tables = {f"lines.{n}": {"cube": f"oh_{n}.fits"} | line_settings for n in instrument.lines}
-    return tables | {"sightlines": {"mode": MODES[model], "catalogue": "sources.csv"}}, rms
+    return tables | {"sightlines": {"mode": model.mode, "catalogue": "sources.csv"}}, rms

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -17,6 +17,7 @@ from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import Sightline
 from ohsurvey._simulation.clouds import parameters
 from ohsurvey._simulation.cubes import write_cubes
+from ohsurvey._simulation.interferometer import Interferometer
 from ohsurvey._simulation.scene import Scene
 from ohsurvey._simulation.spectra import Instrument, peak, rms_by_kind
 
@@ -35,6 +36,7 @@ class Simulation:
     kelvin_rms: float
     cubes: bool
     give_rms: bool = True
+    telescope: Interferometer = field(default_factory=Interferometer)
 
 
 def instrument_for(settings: FitSettings, **given: Any) -> Instrument:
@@ -83,7 +85,9 @@ def _write(rng: Generator, simulation: Simulation, folder: Path) -> Table:
     config = changed_settings(simulation.settings)
     if simulation.cubes:
         askap = simulation.settings.preset == "gaskap"
-        inputs, rms = write_cubes(rng, folder, scene, instrument, noise, askap)
+        inputs, rms = write_cubes(
+            rng, folder, scene, instrument, noise, askap, simulation.telescope
+        )
         config = {"output": "run"} | config | inputs
         instrument = replace(instrument, absorption_kind="absorption")
     else:

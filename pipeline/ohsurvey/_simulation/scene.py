@@ -9,6 +9,7 @@ from astropy import units
 from numpy.random import Generator
 
 from ohsurvey._errors import InputError
+from ohsurvey._model.models import MODELS
 from ohsurvey._model.priors import draw_clouds
 from ohsurvey._readers.tables.columns import Columns, only_once
 from ohsurvey._readers.tables.delimited import NoHeaderError
@@ -118,7 +119,7 @@ def scene_from_table(table: Columns, instrument: Instrument, count: int) -> Scen
 
 
 def _cloud(names: Sequence[str], values: Sequence[float], model: ModelName) -> TrueCloud:
-    if model != "on_off":
+    if not MODELS[model].excitation:
         return dict(zip(names, values, strict=True))
     with np.errstate(all="ignore"):
         return on_off_cloud(values[0], values[1], values[2], values[3:])

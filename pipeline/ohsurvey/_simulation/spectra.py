@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
+from ohsurvey._model.models import MODELS
 from ohsurvey._model.spectra import predict
 from ohsurvey._results import ModelName
 from ohsurvey._sightline import LINES, Array, Kind, Sightline, Spectrum
@@ -37,9 +38,8 @@ class Instrument:
     @property
     def kinds(self) -> tuple[Kind, ...]:
         """The quantities measured in each line."""
-        if self.model == "brightness":
-            return ("tb",)
-        return (self.absorption_kind, "texp") if self.model == "on_off" else (self.absorption_kind,)
+        candidates: tuple[Kind, ...] = (self.absorption_kind, "texp", "tb")
+        return tuple(kind for kind in candidates if kind in MODELS[self.model].kinds)
 
     def noiseless(self, clouds: Sequence[TrueCloud]) -> list[Spectrum]:
         """The spectra of these clouds, with no noise and no fault but the smoothing."""

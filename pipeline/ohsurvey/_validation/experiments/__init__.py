@@ -5,6 +5,7 @@ from ohsurvey._validation.experiments.detection import SEPARATION, SNR
 from ohsurvey._validation.experiments.recovery import RECOVERY
 from ohsurvey._validation.experiments.robustness import FAULTS, NOISE
 from ohsurvey._validation.experiments.sampling import CROWDED, EVIDENCE
+from ohsurvey._validation.experiments.sidelobes import SIDELOBES
 from ohsurvey._validation.experiments.survey import SURVEY
 
 EXPERIMENTS = {
@@ -17,6 +18,7 @@ EXPERIMENTS = {
         NOISE,
         RECOVERY,
         FAULTS,
+        SIDELOBES,
         CROWDED,
         EVIDENCE,
         SURVEY,
