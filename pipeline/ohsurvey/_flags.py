@@ -21,6 +21,7 @@ class Flag(IntFlag):
     DEEP_TAU = 4096
     MAIN_RATIO = 8192
     FAILED = 524288
+    EDITED = 1048576
 
 
 MEANINGS = {
@@ -47,6 +48,8 @@ MEANINGS = {
     "or a maser in one line.",
     Flag.FAILED: "The segment's fit failed or passed its time limit, so nothing is known of its "
     "velocities. The sightline is `incomplete`, and its `reason` says why.",
+    Flag.EDITED: "The sightline was refitted with the user's corrections, which the `edits` table "
+    "holds.",
 }
 
 

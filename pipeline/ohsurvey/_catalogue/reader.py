@@ -3,8 +3,8 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from difflib import get_close_matches
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -15,86 +15,24 @@ from numpy.typing import ArrayLike, NDArray
 
 from ohsurvey._catalogue.columns import TEXT, Column, conformed
 from ohsurvey._catalogue.dropped import CubeReader
+from ohsurvey._catalogue.metadata import SIGNATURE, Metadata, updated
 from ohsurvey._catalogue.migrations import computed_columns, upgrade
 from ohsurvey._catalogue.records import Record, each_draw_set, encode, unpack
 from ohsurvey._catalogue.rows import PER_SIGHTLINE, Rows, needed_grids
 from ohsurvey._catalogue.schema import FLAG_NAMES, GRIDS, TABLES, check_version, merged_columns
 from ohsurvey._errors import InputError
 from ohsurvey._flags import flag_names
-from ohsurvey._version import __version__
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
-SIGNATURE = "ohsurvey catalogue"
 DESCRIPTIONS = ".__table_column_meta__"  # ends the name of the dataset that describes a table
 SIGHTLINES_AT_ONCE = 256  # of those that are read with their spectra
+BYTES_AT_ONCE = 2**24  # of a catalogue that is being copied
 
 # What to do about spectra that a run dropped: read the cubes again or raise; read them again if
 # that is possible; or leave them out.
 Dropped = Literal["read", "try", "leave"]
-
-
-@dataclass(frozen=True)
-class Metadata:
-    """How a catalogue was made.
-
-    Attributes
-    ----------
-    settings
-        Every setting, as JSON values, with those of the fit at the top level.
-    inputs
-        The files that were read, as JSON values.
-    sky_header
-        FITS header of the grid to which ``x`` and ``y`` refer; empty if there is none.
-    partial
-        Whether the run was merged before it had finished.
-    notes
-        Every warning about an input.
-    velocity_frame, velocity_convention
-        ``LSRK`` and ``radio``, or empty where the inputs do not say.
-    """
-
-    settings: Mapping[str, Any] = field(default_factory=dict)
-    inputs: Any = ()
-    sky_header: str = ""
-    partial: bool = False
-    software_version: str = __version__
-    notes: tuple[str, ...] = ()
-    velocity_frame: str = ""
-    velocity_convention: str = ""
-
-    def as_attributes(self) -> dict[str, Any]:
-        """The attributes of the file's root group."""
-        return {
-            "format": SIGNATURE,
-            "software_version": self.software_version,
-            "settings": json.dumps(dict(self.settings), default=str),
-            "inputs": json.dumps(self.inputs, default=str),
-            "sky_header": encode(self.sky_header or "").decode(),
-            "partial": bool(self.partial),
-            "notes": json.dumps(list(self.notes)),
-            "velocity_frame": self.velocity_frame,
-            "velocity_convention": self.velocity_convention,
-        }
-
-    @classmethod
-    def from_attributes(cls, attrs: Mapping[str, Any]) -> "Metadata":
-        """The reverse of `as_attributes`, for a file of any format."""
-        inputs = json.loads(attrs["inputs"])
-        # Format 1 kept its notes among the inputs, and always brought cubes to radio LSRK.
-        notes = [entry["note"] for entry in inputs if isinstance(entry, dict) and "note" in entry]
-        from_cubes = bool(attrs["sky_header"])
-        return cls(
-            settings=json.loads(attrs["settings"]),
-            inputs=inputs,
-            sky_header=attrs["sky_header"],
-            partial=bool(attrs["partial"]),
-            software_version=attrs["software_version"],
-            notes=tuple(json.loads(attrs.get("notes", "[]")) or notes),
-            velocity_frame=attrs.get("velocity_frame", "LSRK" if from_cubes else ""),
-            velocity_convention=attrs.get("velocity_convention", "radio" if from_cubes else ""),
-        )
 
 
 class Catalogue:
@@ -142,7 +80,21 @@ class Catalogue:
 
     def settings_of(self, key: int) -> Mapping[str, Any]:
         """The settings with which the sightline of this key was fitted."""
-        return self.metadata.settings
+        settings, refit = self.metadata.of(key).settings, self.last_refits.get(key)
+        return settings if refit is None else updated(settings, json.loads(refit["settings"]))
+
+    @cached_property
+    def last_refits(self) -> dict[int, np.void]:
+        """For each sightline that edits have changed, the last such row of `edits`."""
+        edits = self.array("edits") if "edits" in self.tables else ()
+        return {int(row["sightline"]): row for row in edits if row["settings"]}
+
+    def pieces(self) -> Iterator[Rows]:
+        """All that is stored of every sightline, in pieces of a size that keeps memory flat."""
+        each = self.path.stat().st_size / max(len(self), 1)
+        size = int(np.clip(BYTES_AT_ONCE / each, 1, 16 * SIGHTLINES_AT_ONCE))
+        for start in range(0, len(self), size):
+            yield self.rows(np.arange(start, min(start + size, len(self))))
 
     def columns(self, table: str) -> tuple[Column, ...]:
         """A table's columns: today's, and then any others that the file describes."""

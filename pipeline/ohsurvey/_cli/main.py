@@ -16,6 +16,7 @@ COMMAND_MODULES: tuple[str, ...] = (
     "fit",
     "run",
     "results",
+    "revise",
     "simulate",
     "validate",
     "demo",
