@@ -22,6 +22,7 @@ FEWEST_CHANNELS = 16  # with fewer, there are no ordinary channels to compare wi
 WIDEST_WINDOW = 6.0  # km/s: the last window is at least this wide, and so holds a whole maser
 DETECTION = 4.5  # standard errors: chance raises a channel in under one patch in twenty
 EXTENSION = 2.0  # standard errors, for a channel that adjoins a raised one
+ORDINARY = 3.5  # standard errors above the lower quartile, up to which a channel is ordinary
 BOTH_SIGNS = 1.5  # standard errors by which each side of the distribution must be too wide
 # Sidelobes change from one beam to the next as thermal noise does. A cloud three beams wide shows
 # a fifth as much of its variance between neighbours.
@@ -32,15 +33,6 @@ RIPPLED = 2.5  # times the usual broad scatter: such a pixel has a bad baseline 
 CHANNELS_PER_TERM, MOST_TERMS = 40, 5  # of the baseline that each pixel loses
 _LARGEST = 1e6  # σ; keeps squares finite in single precision
 _PERCENTILE_ERROR = 1.51  # of the 16th percentile of N unit Gaussians, times √N
-
-
-@dataclass(frozen=True)
-class _Ordinary:
-    """Statistics of one window in the channels that have thermal noise alone."""
-
-    covariance: float  # of a channel with its window's sum
-    variance: float  # of that sum
-    roughness: float  # mean square difference of that sum between neighbouring pixels
 
 
 def noise_ratio(
@@ -67,9 +59,11 @@ def noise_ratio(
     pairs = np.flatnonzero(follows[kept][1:] & (np.diff(kept) == 1))
     pairs = pairs if len(pairs) else np.arange(len(kept) - 1)
     samples = _independent_pixels(z)
-    variance = np.ones(len(z))
-    for width, sums in _window_sums(z, step):
-        _raise(variance, z, sums, pairs, samples, width)
+    variance, thermal = np.ones(len(z)), 0.0
+    for sums in _window_sums(z, step):
+        if window := _Window.of(z, sums, pairs, samples, thermal):
+            _raise(variance, window)
+            thermal = window.thermal
     # An underestimate invents clouds, and an overestimate only widens an interval.
     variance[variance > 1] *= 1 + np.sqrt(2 / samples)
     return np.sqrt(variance).round(2)
@@ -128,43 +122,114 @@ def _independent_pixels(z: Spectra) -> float:
     return float(np.clip(4 / max(scatter, 1e-6) ** 2, z.shape[1] / 4, z.shape[1]))
 
 
-def _window_sums(z: Spectra, step: float) -> Iterator[tuple[int, Spectra]]:
+def _window_sums(z: Spectra, step: float) -> Iterator[Spectra]:
     """Sums over 1, 3, 9 … channels centred on each."""
     width, sums = 1, z
-    yield width, sums
+    yield sums
     while width * step < WIDEST_WINDOW and 12 * width <= len(z):
         wider = sums.copy()
         wider[width:] += sums[:-width]
         wider[:-width] += sums[width:]
         width, sums = 3 * width, wider
-        yield width, sums
+        yield sums
 
 
-def _raise(
-    variance: Array, z: Spectra, sums: Spectra, pairs: Indices, samples: float, width: int
-) -> None:
+@dataclass(frozen=True)
+class _Window:
+    """The pixels' values ``z`` and their ``sums`` over one width of window, as (channel, pixel).
+
+    Attributes
+    ----------
+    pairs
+        The pixels whose next is their neighbour.
+    samples
+        The number of independent pixels.
+    thermal, variance, roughness
+        In an ordinary channel: the covariance of a value with its sum, the variance of the sum,
+        and the sum's mean square difference between neighbours.
+    """
+
+    z: Spectra
+    sums: Spectra
+    pairs: Indices
+    samples: float
+    thermal: float
+    variance: float
+    roughness: float
+
+    @classmethod
+    def of(
+        cls, z: Spectra, sums: Spectra, pairs: Indices, samples: float, narrower: float
+    ) -> "_Window | None":
+        """Find the ordinary channels, which masers and lines may cut to a quarter of the band.
+
+        The baselines took some of a wide window's thermal noise with them, so that of the
+        ``narrower`` window is the least that it can be.
+        """
+        covariance, power = _mean_product(z, sums), _mean_product(sums, sums)
+        if not (seen := covariance != 0).any():
+            return None
+        limit = np.percentile(power[seen], 25) * np.exp(ORDINARY * np.sqrt(2 / samples))
+        quiet = np.flatnonzero(seen & (power <= limit))
+        some = sums[quiet[:: len(quiet) // 64 + 1]]
+        roughness = float(np.mean((some[:, pairs + 1] - some[:, pairs]) ** 2, dtype=float))
+        thermal = max(covariance[quiet].mean(), narrower)
+        window = cls(z, sums, pairs, samples, thermal, power[quiet].mean(), roughness)
+        return window if thermal > 0 and roughness > 0 else None
+
+    def significance(self, covariance: Array, product: Array, known: Array) -> Array:
+        """Standard errors by which channels exceed the ``known`` multiple of the thermal noise.
+
+        ``product`` is that of the variances of a channel and of its sum.
+        """
+        found = covariance / self.thermal
+        if self.sums is self.z:
+            return np.log(np.maximum(found, 1e-9)) / np.sqrt(2 / self.samples)
+        return (found - known) / np.sqrt((product / self.thermal**2 + known**2) / self.samples)
+
+    def without_sources(self, channels: Indices) -> tuple[Array, Array, NDArray[np.bool_]]:
+        """The ``covariance`` and ``product`` of some channels, less the pixels that stand out.
+
+        Also says whether each one's scatter is like noise. A cloud's is not: it has one sign, or is
+        smooth across the sky.
+        """
+        sigma, pairs = np.sqrt(self.variance), self.pairs
+        z, _, kept = _centred(self.z[channels], 1.0)
+        sums, lesser_side, kept_sums = _centred(self.sums[channels], sigma)
+        kept &= kept_sums
+
+        def mean(values: Array, where: NDArray[np.bool_] = kept) -> Array:
+            return (values * where).sum(axis=1) / np.maximum(where.sum(axis=1), 1)
+
+        power, both = mean(sums**2), kept[:, pairs + 1] & kept[:, pairs]
+        steps = mean((sums[:, pairs + 1] - sums[:, pairs]) ** 2, both)
+        rough = steps / self.roughness - 1 > ROUGHNESS * (power / self.variance - 1)
+        two_sided = lesser_side / sigma > 1 + BOTH_SIGNS * _PERCENTILE_ERROR / np.sqrt(self.samples)
+        return mean(z * sums), mean(z**2) * power, two_sided & rough
+
+
+def _centred(rows: Spectra, sigma: float) -> tuple[Array, Array, NDArray[np.bool_]]:
+    """Rows less their medians, each one's σ on the nearer side of zero, and their non-outliers."""
+    low, middle, high = np.percentile(rows, [15.87, 50, 84.13], axis=1)
+    centred = rows - middle[:, None]
+    kept = np.abs(centred) <= OUTLIER * np.maximum((high - low) / 2, sigma)[:, None]
+    return centred, np.minimum(-low, high), kept
+
+
+def _raise(variance: Array, window: _Window) -> None:
     """Raise ``variance`` in the channels where this window shows significantly more."""
-    covariance, power = _mean_product(z, sums), _mean_product(sums, sums)
-    ordinary = _ordinary(sums, covariance, power, pairs, samples)
-    if ordinary is None:
-        return
-
-    def significance(found: Array, product: Array, known: Array) -> Array:
-        found = found / ordinary.covariance
-        if width == 1:
-            return np.log(np.maximum(found, 1e-9)) / np.sqrt(2 / samples)
-        return (found - known) / np.sqrt((product / ordinary.covariance**2 + known**2) / samples)
-
+    z, sums, known = window.z, window.sums, variance > 1
     # Plain means are quick. They also rise at any source, so they only say where to look.
-    plain = significance(covariance, _mean_product(z, z) * power, variance)
-    suspects = np.flatnonzero(_significant(plain + 1, variance > 1) | (variance > 1))
+    product = _mean_product(z, z) * _mean_product(sums, sums)
+    plain = window.significance(_mean_product(z, sums), product, variance)
+    suspects = np.flatnonzero(_significant(plain + 1, known) | known)
     if not len(suspects):
         return
-    found, product, noise_like = _robust(z[suspects], sums[suspects], pairs, ordinary, samples)
+    covariance, product, noise_like = window.without_sources(suspects)
     score = np.zeros(len(z))
-    score[suspects] = noise_like * significance(found, product, variance[suspects])
-    raised = _significant(score, variance > 1)[suspects]
-    variance[suspects[raised]] = found[raised] / ordinary.covariance
+    score[suspects] = noise_like * window.significance(covariance, product, variance[suspects])
+    raised = _significant(score, known)[suspects]
+    variance[suspects[raised]] = covariance[raised] / window.thermal
 
 
 def _significant(score: Array, raised: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -172,45 +237,3 @@ def _significant(score: Array, raised: NDArray[np.bool_]) -> NDArray[np.bool_]:
     high = score > EXTENSION
     run = np.cumsum(~(high | raised))
     return high & np.isin(run, run[raised | (score > DETECTION)])
-
-
-def _ordinary(
-    sums: Spectra, covariance: Array, power: Array, pairs: Indices, samples: float
-) -> _Ordinary | None:
-    """Masers and lines may fill up to three quarters of the band."""
-    if not (seen := covariance != 0).any():
-        return None
-    limit = np.percentile(power[seen], 25) * np.exp(3.5 * np.sqrt(2 / samples))
-    quiet = np.flatnonzero(seen & (power <= limit))
-    some = sums[quiet[:: len(quiet) // 64 + 1]]
-    roughness = np.mean((some[:, pairs + 1] - some[:, pairs]) ** 2, dtype=float)
-    found = _Ordinary(covariance[quiet].mean(), power[quiet].mean(), float(roughness))
-    return found if found.covariance > 0 and found.roughness > 0 else None
-
-
-def _robust(
-    z: Spectra, sums: Spectra, pairs: Indices, ordinary: _Ordinary, samples: float
-) -> tuple[Array, Array, NDArray[np.bool_]]:
-    """Statistics of some channels (rows), without the pixels that hold a source.
-
-    Returns each one's covariance with its window's sum, the product of their variances, and whether
-    the scatter is like noise. A cloud's is not: it has one sign, or is smooth across the sky.
-    """
-    sigma = np.sqrt(ordinary.variance)
-    low, middle, high = np.percentile(sums, [15.87, 50, 84.13], axis=1)
-    two_sided = np.minimum(-low, high) > sigma * (
-        1 + BOTH_SIGNS * _PERCENTILE_ERROR / np.sqrt(samples)
-    )
-    sums = sums - middle[:, None]
-    kept = np.abs(sums) <= OUTLIER * np.maximum((high - low) / 2, sigma)[:, None]
-    low, middle, high = np.percentile(z, [15.87, 50, 84.13], axis=1)
-    z = z - middle[:, None]
-    kept &= np.abs(z) <= OUTLIER * np.maximum((high - low) / 2, 1)[:, None]
-
-    def mean(values: Array, where: NDArray[np.bool_] = kept) -> Array:
-        return (values * where).sum(axis=1) / np.maximum(where.sum(axis=1), 1)
-
-    power = mean(sums**2)
-    steps = mean((sums[:, pairs + 1] - sums[:, pairs]) ** 2, kept[:, pairs + 1] & kept[:, pairs])
-    rough = steps / ordinary.roughness - 1 > ROUGHNESS * (power / ordinary.variance - 1)
-    return mean(z * sums), mean(z**2) * power, two_sided & rough
