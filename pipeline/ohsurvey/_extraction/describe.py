@@ -6,6 +6,9 @@ import numpy as np
 
 from ohsurvey._extraction.extract import GLANCE_CHANNELS, extract_points, may_be_bright
 from ohsurvey._extraction.field import Field
+from ohsurvey._extraction.noise.given import NoiseCube, NoiseSpectrum
+from ohsurvey._extraction.noise.patches import Patches
+from ohsurvey._extraction.noise.source import NoiseSource
 from ohsurvey._extraction.tiles import Points, Survey, Tile, pixels_in
 from ohsurvey._readers.cubes.cube import Cube
 from ohsurvey._readers.cubes.pixels import planned_reads
@@ -43,7 +46,9 @@ def describe(field: Field, n: int = 24) -> Description:
         count = round(len(pool) / field.sampled * len(block) / max(len(drawn), 1))
     exact = field.count is not None or (field.sampled == 1 and len(drawn) == len(pool))
     largest = max(tile.size for tile in field.tiles)
-    text = [line for cube in survey.cubes for line in _about_cube(cube, survey.settings.mode)]
+    text = []
+    for cube, noise in zip(survey.cubes, survey.noises, strict=True):
+        text += [*_about_cube(cube, survey.settings.mode), f"  noise       {_about_noise(noise)}"]
     text += [_about_map(survey), _about_sightlines(field, count, exact)]
     chosen = np.sort(np.random.default_rng(0).permutation(len(block))[:n])
     return Description(
@@ -78,6 +83,18 @@ def _about_cube(cube: Cube, mode: str) -> list[str]:
     elif mode != "brightness":
         lines.append("  continuum   measured in the cube")
     return lines
+
+
+def _about_noise(source: NoiseSource) -> str:
+    if isinstance(source, Patches):
+        pixels = source.across.count * source.up.count
+        size = f"{source.across.extent} × {source.up.extent}"
+        return f"measured in each channel, from {pixels} pixels of the {size} around a sightline"
+    if isinstance(source, NoiseCube):
+        return str(source.raster.path)
+    if isinstance(source, NoiseSpectrum):
+        return f"{source.path}, scaled to each sightline"
+    return "measured in each spectrum alone"
 
 
 def _about_map(survey: Survey) -> str:
@@ -119,6 +136,11 @@ def _tile_reads(tile: Tile, points: Points, share: float) -> float:
     for index, (cube, aperture) in enumerate(zip(survey.cubes, survey.apertures, strict=True)):
         x, y, inside = pixels_in(survey, index, points)
         u, v = nearest(x[inside]), nearest(y[inside])
+        noise = survey.noises[index]
+        if isinstance(noise, Patches):
+            total += noise.bytes_to_read(cube, u, v)
+        elif isinstance(noise, NoiseCube):
+            total += share * planned_reads(cube.raster, u, v, cube.channels, cube.gap)
         if aperture.reach and len(u):
             prints = [
                 aperture.footprint(cube, *at) for at in zip(x[inside], y[inside], strict=True)

@@ -19,6 +19,7 @@ from ohsurvey._settings.inputs import (
     Location,
     Reading,
     Sightlines,
+    Storage,
     TableSettings,
 )
 
@@ -49,6 +50,7 @@ class RunConfig(FitConfig):
     """One table for each line observed: `[lines.1667]`."""
     sightlines: Sightlines
     reading: Reading = Reading()
+    storage: Storage = Storage()
 
     @field_validator("lines", mode="before")
     @classmethod

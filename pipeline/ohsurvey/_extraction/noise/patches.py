@@ -70,11 +70,6 @@ class Patches:
             _Side(nx, columns, spacing, pitch), _Side(ny, rows, between, COLUMNS * spacing // 2)
         )
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Pixels that are read along a row, and rows."""
-        return self.across.count, self.up.count
-
     def corners(self, x: Indices, y: Indices) -> tuple[NDArray[np.int64], Indices]:
         """The corners (x, y) of the patches that these pixels need, and which is each one's."""
         numbers = self.up.first(y) * self.across.size + self.across.first(x)
