@@ -1,7 +1,8 @@
 """Completeness and purity of a finished survey, from the spectra that its catalogue keeps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -66,8 +67,11 @@ def assess(
     fwhm: tuple[float, float] | None = None,
 ) -> Assessment:
     """Negate up to ``trials`` sightlines, chosen at random, and add ``trials`` clouds to them."""
-    stored = {k: v for k, v in catalogue.metadata.settings.items() if k in FitSettings.model_fields}
-    settings = validated(FitSettings, stored, catalogue.path)
+
+    def fit_settings(stored: Mapping[str, Any]) -> FitSettings:
+        own = {name: stored[name] for name in FitSettings.model_fields if name in stored}
+        return validated(FitSettings, own, catalogue.path)
+
     sightlines = catalogue.array("sightlines", ["status", "n_components"])
     fitted = np.flatnonzero(sightlines["status"] == b"ok")
     if not len(fitted):
@@ -78,6 +82,7 @@ def assess(
 
     def tasks() -> Iterator[_Task]:
         for place, record in enumerate(catalogue.records(chosen)):
+            settings = fit_settings(catalogue.settings_of(record.key))
             yield _Task(record, None, settings, population, seed)
             numbers = range(place, trials, len(chosen))
             for start in range(0, len(numbers), LARGEST_BATCH):
@@ -97,7 +102,7 @@ def assess(
             "tested. Fit a wider range of velocities."
         )
     return Assessment(
-        settings,
+        fit_settings(catalogue.metadata.settings),
         strength,
         population,
         len(fitted),
