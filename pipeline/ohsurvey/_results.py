@@ -169,6 +169,8 @@ class SpectrumFit:
     baseline
         Legendre coefficients, over the first to the last channel of the input spectrum (masked or
         not) mapped to [−1, 1]. Empty without a baseline; at most 8.
+    velocity_offset
+        How far this line is out of register, km/s: a cloud appears in it at its velocity plus this.
     noise_factor
         The noise that the fit used in each channel, over the spectrum's own rms or, if it has
         none, over ``rms`` times its ``noise_ratio``. It is None if that is 1 throughout, has one
@@ -181,6 +183,7 @@ class SpectrumFit:
     channel_width: float
     correlation_length: float
     baseline: Array
+    velocity_offset: float = 0.0
     noise_factor: Array | None = None
 
 

@@ -59,21 +59,23 @@ def pack(
     padded = [-(-(spans[i].stop - spans[i].start) // LANES) * LANES for i in present]
     n_rows = arrays.BASIS + max(len(rough_model.baseline) for rough_model in rough_models)
     channels = np.zeros((n_rows, sum(padded)))
+    lags = np.zeros((max(len(w.noise.covariance) for w in weighted_spectra) - 1, sum(padded)))
     spectra = np.zeros(len(present), arrays.SPECTRUM)
     information = np.zeros((len(present), INFORMATION_BINS + 1))
     bins = np.linspace(v_min, v_max, INFORMATION_BINS + 1)
     ln_null, start, previous = 0.0, 0, None
     for s, (i, size) in enumerate(zip(present, padded, strict=True)):
         weighted, span, rows = weighted_spectra[i], spans[i], channels[:, start : start + size]
-        own_null, rank, absorbed = _fill(rows, weighted, rough_models[i], span)
+        own_null, rank, absorbed = _fill(rows, lags[:, start:], weighted, rough_models[i], span)
         velocity, count = rows[arrays.VELOCITY], span.stop - span.start
-        gain = rows[arrays.WEIGHT] - rows[arrays.LAG]
-        running = np.cumsum(gain**2)
+        running = np.cumsum(rows[arrays.GAIN] ** 2)
         information[s] = np.interp(bins, velocity + weighted.step / 2, running, left=0)
         averaged = weighted.step if options.average_channels else 0.0
-        correlated = len(weighted.noise.covariance) > 1
+        order = len(weighted.noise.covariance) - 1
         smoothing = smoothing_share(weighted.noise.length) if options.smooth_lines else 0.0
-        grid = (velocity.tobytes(), averaged, correlated)
+        grid = (velocity.tobytes(), averaged, order, smoothing)
+        # A filter of higher order undoes the smoothing, of the lines as of the noise.
+        blur = averaged**2 / 12 + (2 * smoothing * weighted.step**2 if order < 2 else 0.0)
         extent = velocity[count - 1] - velocity[0]
         spectra[s] = arrays.record(
             arrays.SPECTRUM,
@@ -83,10 +85,11 @@ def pack(
             response=arrays.RESPONSE[weighted.spectrum.kind],
             rank=rank,
             new_grid=grid != previous,
-            correlated=correlated,
+            order=order,
             step=extent / (count - 1) if count > 1 else weighted.step,
             averaged=averaged,
             smoothing=smoothing,
+            blur=blur,
             tbg=0.0 if weighted.spectrum.tbg is None else median(rows[arrays.BACKGROUND, :count]),
             blind_fwhm=0.5 * count * weighted.step / absorbed if absorbed else np.inf,
         )
@@ -94,6 +97,7 @@ def pack(
     data = Data(
         spectra=spectra,
         channels=channels,
+        lags=lags,
         information=information,
         mixing=prior.mixing,
         v_min=float(v_min),
@@ -116,7 +120,7 @@ def _span(weighted: WeightedSpectrum, limits: tuple[float, float]) -> slice:
 
 
 def _fill(
-    rows: Array, weighted: WeightedSpectrum, rough_model: RoughModel, span: slice
+    rows: Array, lags: Array, weighted: WeightedSpectrum, rough_model: RoughModel, span: slice
 ) -> tuple[float, int, float]:
     """Fill one spectrum's channels.
 
@@ -130,7 +134,10 @@ def _fill(
         rows[arrays.BACKGROUND, :count] = np.nan_to_num(spectrum.tbg[span], posinf=0, neginf=0)
     # A segment starts afresh, so that it owes nothing to the channels before it.
     weight, lag = weighted.noise.filter(weighted.usable, span)
-    rows[arrays.WEIGHT, :count], rows[arrays.LAG : arrays.LAG + len(lag), :count] = weight, lag
+    rows[arrays.WEIGHT, :count], lags[: len(lag), :count] = weight, lag
+    rows[arrays.GAIN, :count] = weight - lag.sum(axis=0)
+    if len(lag) == 1:
+        rows[arrays.EDGE, :count] = weight * lag[0]
 
     ln_null = np.log(weight[weighted.usable[span]] / np.sqrt(2 * np.pi)).sum()
     terms, shares = len(rough_model.baseline), np.zeros(0)

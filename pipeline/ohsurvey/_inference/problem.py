@@ -1,5 +1,6 @@
 """One segment's posterior, with the compiled operations on it as plain methods."""
 
+import math
 import time
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ from ohsurvey._errors import WorkLimitError
 from ohsurvey._inference.engines.kernels import births, curvature, scan
 from ohsurvey._inference.engines.kernels.mixture import make_labels
 from ohsurvey._inference.packing import Packed
-from ohsurvey._model.kernels.arrays import CENTRE, LN_FWHM, make_work
+from ohsurvey._model.kernels.arrays import CENTRE, LN_FWHM, Posterior, make_derivatives, make_work
 from ohsurvey._model.kernels.likelihood import ln_likelihoods, model_spectra
 from ohsurvey._model.kernels.posterior import ln_posteriors
 from ohsurvey._model.priors import ComponentPrior
@@ -18,6 +19,10 @@ from ohsurvey._sightline import Array
 
 MAX_STEPS = 60  # of Levenberg–Marquardt; a blend takes about 20
 FILTER_RATIO = 1.8  # between the widths of neighbouring matched filters
+# The filters span the prior's widths to these many σ. A narrower line still shows in the narrowest.
+NARROWEST_SIGMAS, BROADEST_SIGMAS = 1.4, 2.0
+BROADEST = (3.0, 60.0)  # km/s; bounds on the broadest filter, whatever the prior
+HALF_LN_2PI = 0.5 * math.log(2 * math.pi)
 N_PEAKS = 6  # features that one scan of a residual reports
 
 
@@ -46,6 +51,7 @@ class Mode:
     height: float
     ln_posterior: float
     gain: float
+    ln_mass: float  # Laplace's estimate of its share of ln(Z / Z₀): for ranking, not deciding
     handicap: float = 0.0  # ln odds by which the search disfavours it
 
     @property
@@ -54,19 +60,13 @@ class Mode:
         return self.ln_mass - self.handicap
 
     @cached_property
-    def ln_mass(self) -> float:
-        """Laplace's estimate of its share of ln(Z / Z₀): enough for ranking, not for deciding."""
-        ln_det = np.log(self.factor.diagonal()).sum()
-        return float(self.ln_posterior + 0.5 * len(self.theta) * np.log(2 * np.pi) - ln_det)
-
-    @cached_property
     def covariance(self) -> Array:
         """The inverse of the curvature."""
         inverse = np.linalg.inv(self.factor)
         return inverse.T @ inverse
 
 
-NULL = Mode(np.zeros(0), np.zeros((0, 0)), 0.0, 0.0, 0.0)
+NULL = Mode(np.zeros(0), np.zeros((0, 0)), 0.0, 0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -87,9 +87,11 @@ class Problem:
         self._lengths = packed.lengths
         self.prior, self.clock, self.size = prior, clock, prior.n_params
         spectra = self.data.spectra
-        self.work = make_work(int((spectra["stop"] - spectra["start"]).max()), capacity)
-        self.labels = make_labels()
-        self.core = (self.data, prior.packed, self.work)
+        longest = int((spectra["stop"] - spectra["start"]).max())
+        self.work, self.labels = make_work(longest, capacity), make_labels()
+        self.posterior = Posterior(self.data, prior.packed, self.work)
+        self._slopes = make_derivatives(longest, capacity)
+        self._steppers: dict[int, curvature.Stepper] = {}
         self._peaks: dict[bytes, list[Peak]] = {}
 
     def split(self, theta: Array) -> Array:
@@ -115,22 +117,31 @@ class Problem:
         self.clock.check()
         theta, d = np.array(start).ravel(), start.size
         factor = np.zeros((d, d))
-        scratch = np.empty((3, d)), np.empty((2, d, d))
-        heights = curvature.maximise(*self.core, theta, max_steps, *scratch, factor)
-        return Mode(theta, factor, *heights) if np.isfinite(heights[0]) else None
+        height, ln_posterior, gain, ln_det = curvature.maximise(
+            self.posterior, self._stepper(d), theta, max_steps, factor
+        )
+        if math.isnan(ln_det):
+            return None
+        return Mode(
+            theta, factor, height, ln_posterior, gain, ln_posterior + d * HALF_LN_2PI - ln_det
+        )
+
+    def _stepper(self, d: int) -> curvature.Stepper:
+        if d not in self._steppers:
+            self._steppers[d] = curvature.make_stepper(self._slopes, d)
+        return self._steppers[d]
 
     def langevin(self, states: Array, n_steps: int, stride: float, seed: int) -> float:
         """Advance Markov chains in place, and return the share of steps accepted."""
         self.clock.check()
-        d = states.shape[1]
-        scratch = np.empty((4, d)), np.empty((3, d, d))
-        return curvature.langevin(*self.core, states, n_steps, stride, seed, *scratch)
+        stepper = self._stepper(states.shape[1])
+        return curvature.langevin(self.posterior, stepper, states, n_steps, stride, seed)
 
     def ln_posteriors(self, thetas: Array) -> Array:
         """ln of prior × L / L₀ for each row."""
         self.clock.check()
         out = np.empty(len(thetas))
-        ln_posteriors(*self.core, np.ascontiguousarray(thetas), out)
+        ln_posteriors(self.posterior, np.ascontiguousarray(thetas), out)
         return out
 
     def gains(self, thetas: Array) -> Array:
@@ -166,18 +177,26 @@ class Problem:
         key = theta.tobytes()
         if key not in self._peaks:
             found, starts = np.empty((N_PEAKS, 3)), np.empty((N_PEAKS, self.size))
-            filtered = np.empty((3, self.data.channels.shape[1]))
-            count = scan.scan(self.data, self.work, theta, self._widths, filtered, found, starts)
+            count = scan.scan(self.data, self.work, self._filters, theta, found, starts)
             self._peaks[key] = [Peak(*found[i], starts[i]) for i in range(count)]  # type: ignore[call-arg]
         return self._peaks[key]
 
     @cached_property
-    def _widths(self) -> Array:
+    def _filters(self) -> scan.Filters:
         """Filters from the narrowest line that channels and prior allow to the broadest."""
         block = self.prior.blocks[0]
         mean, sigma = block.means[:, 0], np.sqrt(block.covariances[:, 0, 0])
-        narrowest = max(np.exp((mean - 1.4 * sigma).min()), self.data.spectra["step"].min())
-        broadest = max(min(np.exp((mean + 2 * sigma).max()), 60.0), 3.0)
+        narrowest = max(
+            np.exp((mean - NARROWEST_SIGMAS * sigma).min()), self.data.spectra["step"].min()
+        )
+        broadest = max(
+            min(np.exp((mean + BROADEST_SIGMAS * sigma).max()), BROADEST[1]), BROADEST[0]
+        )
         broadest = max(min(broadest, (self.data.v_max - self.data.v_min) / 2), narrowest)
         count = 1 + int(np.ceil(np.log(broadest / narrowest) / np.log(FILTER_RATIO)))
-        return np.geomspace(narrowest, broadest, count)
+        return scan.Filters(
+            widths=narrowest * (broadest / narrowest) ** (np.arange(count) / max(count - 1, 1)),
+            pull=np.empty(self.data.channels.shape[1]),
+            peaks=np.empty(len(self.data.spectra)),
+            weights=np.empty(len(self.data.spectra)),
+        )

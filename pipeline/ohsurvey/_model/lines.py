@@ -10,11 +10,14 @@ PLANCK_OVER_BOLTZMANN = 4.799243073e-11  # K/Hz
 GAUSSIAN_AREA = float(np.sqrt(np.pi / (4 * np.log(2))))  # of unit peak and unit FWHM
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
-# In the order of LINES.
-FREQUENCY = np.array([1612.231e6, 1665.402e6, 1667.359e6, 1720.530e6])  # Hz
+# In the order of LINES. The frequencies (Hz) were measured on cold molecules, to 15 Hz (0.003 km/s)
+# or better: the main lines by Hudson et al. 2006 (Phys. Rev. Lett. 96, 143004), and the satellites
+# by Lev et al. 2006 (Phys. Rev. A 74, 061402).
+FREQUENCY = np.array([1_612_230_825.0, 1_665_401_803.0, 1_667_358_996.0, 1_720_529_887.0])
 EINSTEIN_A = np.array([1.302e-11, 7.177e-11, 7.778e-11, 9.496e-12])  # 1/s
 UPPER_WEIGHT = np.array([3.0, 3.0, 5.0, 5.0])
 SUM_RULE = np.array([1.0, -1 / 5, -1 / 9, 1.0])  # its dot product with the four τ is zero
+TYPICAL_INV_TEX = 0.15  # 1/K; stands in where the data say nothing
 
 LEVEL_WEIGHT = np.array([3.0, 5.0, 3.0, 5.0])  # levels 1 to 4
 LOWER_LEVEL = np.array([1, 0, 1, 0])  # of each line, counted from zero

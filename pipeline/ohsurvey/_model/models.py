@@ -13,7 +13,7 @@ import numpy as np
 
 from ohsurvey._errors import InputError
 from ohsurvey._model.kernels.arrays import AMPLITUDES, COLUMN, LN_FWHM, LOG_COLUMN_UNIT
-from ohsurvey._model.lines import SUM_RULE, on_off_columns
+from ohsurvey._model.lines import SUM_RULE, TYPICAL_INV_TEX, on_off_columns
 from ohsurvey._model.mixtures import (
     Gaussians,
     independent_peaks,
@@ -26,7 +26,6 @@ from ohsurvey._settings.fit import Model, Priors
 from ohsurvey._sightline import LINES, Array
 
 ABSORBING_SHARE = 0.3  # of ordinary clouds seen in brightness
-TYPICAL_INV_TEX = 0.15  # 1/K; stands in for a line that was not observed
 
 
 @dataclass(frozen=True)

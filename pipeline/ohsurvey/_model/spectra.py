@@ -59,14 +59,18 @@ def smoothing_share(correlation_length: float) -> float:
 
 
 def predict(
-    spectrum: Spectrum, clouds: Iterable[Cloud], average_channels: bool, smoothing: float = 0.0
+    spectrum: Spectrum,
+    clouds: Iterable[Cloud],
+    average_channels: bool,
+    smoothing: float = 0.0,
+    offset: float = 0.0,
 ) -> Array:
     """What these clouds give in a spectrum's channels, without its baseline.
 
     Channels are the last axis; clouds given as draws add a leading one. ``smoothing`` is as from
-    `smoothing_share`.
+    `smoothing_share`. The clouds appear at their velocities plus ``offset`` (km/s).
     """
-    line, velocity = spectrum.line, spectrum.velocity
+    line, velocity = spectrum.line, spectrum.velocity - offset
     width = channel_width(velocity) if average_channels else 0.0
     total = np.zeros(len(velocity))
     for cloud in clouds:

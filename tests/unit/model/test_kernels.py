@@ -18,6 +18,7 @@ from ohsurvey._inference.preparation.scatter import variance_steps, variogram
 from ohsurvey._inference.preparation.weighted import BASELINE_SPREAD, WeightedSpectrum
 from ohsurvey._inference.problem import Clock
 from ohsurvey._model import likelihood
+from ohsurvey._model.kernels.arrays import TARGET, WEIGHT
 from ohsurvey._model.lines import SUM_RULE
 from ohsurvey._model.priors import draw_clouds
 from ohsurvey._model.spectra import channel_width, predict, smoothing_share
@@ -41,6 +42,7 @@ CASES = {
     "on-off": {"clouds": ON_OFF, "kinds": ("absorption", "texp"), "velocity": FINE},
     "brightness": {"clouds": BRIGHT, "kinds": ("tb",), "velocity": FINE},
 }
+BANDED = HANNING.copy()  # stands for its true covariance, with a filter of eight lags
 every_case = pytest.mark.parametrize("case", CASES)
 
 
@@ -61,6 +63,8 @@ class Bench:
         for spectrum in builder.spectra:
             n = len(spectrum.velocity)
             noise = Noise.from_correlation(np.linspace(0.01, 0.03, n), rho)
+            if rho is BANDED:
+                noise = replace(noise, covariance=(1.02, *HANNING, *[0.0] * 6))
             usable = np.arange(n) != n // 2 + 3
             self.weighted_spectra.append(
                 WeightedSpectrum(spectrum, usable, noise, channel_width(spectrum.velocity), 8)
@@ -85,6 +89,11 @@ class Bench:
         """A first-order autoregression, broken at masked channels, plus the baseline's prior."""
         index, noise = np.flatnonzero(weighted.usable), weighted.noise
         run = np.cumsum(~weighted.usable)[index]
+        if len(noise.covariance) > 2:
+            white = weighted.whiten(np.eye(len(run) + (~weighted.usable).sum()))[index][:, index]
+            spread = BASELINE_SPREAD * weighted.rms
+            polynomials = weighted.polynomials[: self.terms, index]
+            return likelihood.with_baseline(np.linalg.inv(white @ white.T), polynomials, spread)
         variance, next_to = (*noise.covariance, 0.0)[:2]
         rho = (next_to / variance) ** np.abs(index - index[:, None]) * (run == run[:, None])
         sigma = noise.rms[index] * np.sqrt(variance)
@@ -121,7 +130,7 @@ def test_model_spectra(case, preset, rho):
 
 
 @every_case
-@pytest.mark.parametrize(("rho", "terms"), [(WHITE, 0), (WHITE, 1), (HANNING, 4)])
+@pytest.mark.parametrize(("rho", "terms"), [(WHITE, 0), (WHITE, 1), (HANNING, 4), (BANDED, 2)])
 def test_likelihood_is_the_multivariate_gaussian_with_the_baseline_integrated_out(case, rho, terms):
     bench = Bench(case, rho, terms)
     null = bench.ln_likelihood([0 * weighted.value for weighted in bench.weighted_spectra])
@@ -152,15 +161,17 @@ def test_climbing_ends_where_the_plain_posterior_is_flat(case):
 
 
 @every_case
-def test_curvature_is_the_fisher_matrix_plus_a_little_from_the_prior(case):
-    bench = Bench(case, HANNING, 3)
+@pytest.mark.parametrize("rho", [HANNING, BANDED])
+def test_curvature_is_the_fisher_matrix_plus_a_little_from_the_prior(case, rho):
+    bench = Bench(case, rho, 3)
     mode, fisher = bench.problem.maximise(bench.theta, 0), 0
     for i, weighted in enumerate(bench.weighted_spectra):
         rows = derivatives(lambda x, i=i: bench.spectra(x)[i], bench.theta)[:, weighted.usable]
         fisher = fisher + rows @ np.linalg.solve(bench.covariance(weighted), rows.T)
     quiet = bench.problem.data._replace(channels=bench.problem.data.channels.copy())
-    quiet.channels[1:4] = 0  # no weights, so only the prior is left
-    bench.problem.core = (quiet, *bench.problem.core[1:])
+    quiet = quiet._replace(lags=0 * quiet.lags)
+    quiet.channels[WEIGHT : TARGET + 1] = 0  # no weights, so only the prior is left
+    bench.problem.posterior = bench.problem.posterior._replace(data=quiet)
     prior_only = bench.problem.maximise(bench.theta, 0)
     found = mode.factor @ mode.factor.T - prior_only.factor @ prior_only.factor.T
     scale = np.sqrt(np.outer(fisher.diagonal(), fisher.diagonal()))
@@ -168,8 +179,9 @@ def test_curvature_is_the_fisher_matrix_plus_a_little_from_the_prior(case):
 
 
 @pytest.mark.parametrize("case", ["tau", "on-off"])
-def test_a_scan_finds_the_line_and_its_fall_in_chi_squared(case):
-    bench = Bench(case, HANNING, 1)
+@pytest.mark.parametrize("rho", [HANNING, BANDED])
+def test_a_scan_finds_the_line_and_its_fall_in_chi_squared(case, rho):
+    bench = Bench(case, rho, 1)
     weaker = bench.problem.maximise(bench.theta).theta
     size = bench.problem.size
     peak = bench.problem.peaks(weaker[:size])[0]

@@ -5,7 +5,7 @@ from math import lgamma
 
 import numpy as np
 
-from ohsurvey._inference.engines.kernels.births import Births, propose, weigh
+from ohsurvey._inference.engines.kernels.births import Births, Sources, propose, weigh
 from ohsurvey._inference.engines.kernels.mixture import StudentMixture, relabel
 from ohsurvey._inference.problem import Mode, Problem
 from ohsurvey._model.kernels.arrays import Integers
@@ -77,36 +77,25 @@ class Proposal:
         shares = (1 - EVEN_SHARE) * masses / masses.sum() + EVEN_SHARE * even / even.sum()
         counts = np.ceil(n * shares).astype(np.int64)
         size, parents = self.problem.size, self.parents
-        self._modes = _pack(self.students, counts[: len(self.students)], self.dimension)
-        self._births = Births(
+        modes = _pack(self.students, counts[: len(self.students)], self.dimension)
+        births = Births(
             parents.draws if parents else np.zeros((1, 0)),
             parents.ln_evidence if parents else 0.0,
             _pack(self.bumps, counts[len(self.students) : -1], size),
             np.zeros(1, np.int64),
         )
         thetas = np.empty((counts.sum() + 1, self.dimension))
-        seed, labels = int(rng.integers(2**32)), self.problem.labels
-        kept = propose(
-            *self.problem.core, self._modes, self._births, labels, int(counts[-1]), seed, thetas
-        )
-        self.n_drawn = int(counts[:-1].sum() + self._births.attempts[0])
+        self._sources = Sources(modes, births, self.problem.labels, np.empty(self.dimension - size))
+        seed = int(rng.integers(2**32))
+        kept = propose(self.problem.posterior, self._sources, int(counts[-1]), seed, thetas)
+        self.n_drawn = int(counts[:-1].sum() + births.attempts[0])
         return self.weigh(thetas[:kept])
 
     def weigh(self, thetas: Array) -> Draws:
         """The weights that these models would have had in the last `draw`."""
         self.problem.clock.check()
         ln_weights, sources = np.empty(len(thetas)), np.empty(len(thetas), np.int64)
-        rest = np.empty(self.dimension - self.problem.size)
-        weigh(
-            *self.problem.core,
-            self._modes,
-            self._births,
-            self.problem.labels,
-            thetas,
-            rest,
-            ln_weights,
-            sources,
-        )
+        weigh(self.problem.posterior, self._sources, thetas, ln_weights, sources)
         return Draws(thetas, ln_weights, sources)
 
     def birth_share(self, draws: Draws, weights: Array) -> float:

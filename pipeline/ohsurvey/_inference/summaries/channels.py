@@ -133,7 +133,8 @@ class Channels:
         model = self.settings.get("model", {})
         length = self.adopted.correlation_length
         smoothing = smoothing_share(length) if model.get("smooth_lines") else 0.0
-        return predict(grid, clouds, model.get("average_channels", True), smoothing)
+        average = model.get("average_channels", True)
+        return predict(grid, clouds, average, smoothing, self.adopted.velocity_offset)
 
 
 def channels(sightline: Sightline, fit: SightlineFit | None, settings: Settings) -> list[Channels]:

@@ -25,9 +25,10 @@ LANES = 8  # spectra are padded, and windows rounded, to whole vectors of this m
 DIRECT, ABSORPTION, EMISSION = 0, 1, 2  # how a spectrum follows from the profiles
 RESPONSE = {"tau": DIRECT, "tb": DIRECT, "absorption": ABSORPTION, "texp": EMISSION}
 
-# Rows of Data.channels. A spectrum x is whitened as WEIGHT[i] x[i] − LAG[i] x[i − 1]. TARGET is the
-# whitened data times the inverse covariance, 1 − UᵀU, whose U fills the rows from BASIS on.
-VELOCITY, WEIGHT, LAG, TARGET, BACKGROUND, BASIS = range(6)
+# Rows of Data.channels. A spectrum x is whitened as WEIGHT[i] x[i] − Σ lags[k, i] x[i − 1 − k]. A
+# whitened profile g then has about the norm Σ GAIN² g² + Σ EDGE (Δg)². TARGET is the whitened data
+# times the inverse covariance, 1 − UᵀU, whose U fills the rows from BASIS on.
+VELOCITY, WEIGHT, GAIN, EDGE, TARGET, BACKGROUND, BASIS = range(7)
 
 SPECTRUM = np.dtype(
     [
@@ -37,10 +38,11 @@ SPECTRUM = np.dtype(
         ("response", np.int64),
         ("rank", np.int64),  # rows of U
         ("new_grid", np.int64),  # 0 if its velocities are those of the spectrum before
-        ("correlated", np.int64),  # 0 if LAG is zero throughout
+        ("order", np.int64),  # rows of Data.lags that it uses; 0 for white noise
         ("step", np.float64),  # channel spacing, km/s
         ("averaged", np.float64),  # width over which profiles are averaged, km/s, or 0
         ("smoothing", np.float64),  # share of a channel's signal that goes to each neighbour
+        ("blur", np.float64),  # variance that channels add to a whitened profile, (km/s)²
         ("tbg", np.float64),  # typical background, K
         ("blind_fwhm", np.float64),  # the baseline hides lines about this broad, km/s
     ]
@@ -58,6 +60,7 @@ class Data(NamedTuple):
 
     spectra: Records
     channels: Array
+    lags: Array  # (lag, channel)
     information: Array  # (spectrum, bin): running sum of 1/σ² over equal bins of velocity
     mixing: Array  # (line, amplitude): peaks in terms of the free peaks
     v_min: float
@@ -86,24 +89,63 @@ class Work(NamedTuple):
     slopes: Array  # (component, quantity, line, amplitude)
     windows: Integers  # (component, 2): first and last + 1 channel of its profile
     profiles: Array  # (component, profile and its two derivatives, channel of its window)
-    model: Array  # (row, channel): one spectrum's model
+    plain: Array  # (channel): one spectrum's model,
+    smoothed: Array  # smoothed as the data were,
+    whitened: Array  # and whitened
+    projection: Array  # (baseline term): U times the whitened model
+    natural: Array  # (parameter): one component's natural parameters
+    shares: Array  # (term): each Gaussian's share of one block of the prior
+
+
+class Derivatives(NamedTuple):
+    """Scratch space for the gradient and the Fisher matrix."""
+
+    residual: Array  # (channel), whitened
+    by_profile: Array  # (channel of a window): a spectrum's slope by one component's profile,
+    by_depth: Array  # and by its two areas
+    by_source: Array
+    plain: Array  # (channel of a window): a row before it is whitened
     rows: Array  # (row, channel of its window): one spectrum's whitened Jacobian
     owners: Integers  # (row): its index in theta
     projections: Array  # (row, baseline term)
-    small: Array  # (row, term of a prior): short vectors
+    prior: Array  # (parameter, parameter): the prior's curvature, and in a last row its slope
+
+
+class Posterior(NamedTuple):
+    """All that is needed to evaluate a segment's posterior."""
+
+    data: Data
+    prior: Prior
+    work: Work
 
 
 def make_work(n_channels: int, n_components: int) -> Work:
     """Scratch space for spectra of up to this length, and models of up to this size."""
-    n_rows = n_components * MAX_PARAMS
     return Work(
         areas=np.zeros((n_components, 2, 4)),
         slopes=np.zeros((n_components, 2, 4, 4)),
         windows=np.zeros((n_components, 2), np.int64),
         profiles=np.empty((n_components, 3, n_channels)),
-        model=np.empty((8, n_channels)),
+        plain=np.empty(n_channels),
+        smoothed=np.empty(n_channels),
+        whitened=np.empty(n_channels),
+        projection=np.zeros(MAX_RANK),
+        natural=np.zeros(MAX_PARAMS),
+        shares=np.zeros(MAX_TERMS),
+    )
+
+
+def make_derivatives(n_channels: int, n_components: int) -> Derivatives:
+    """As `make_work`."""
+    n_rows = n_components * MAX_PARAMS
+    return Derivatives(
+        residual=np.empty(n_channels),
+        by_profile=np.empty(n_channels),
+        by_depth=np.empty(n_channels),
+        by_source=np.empty(n_channels),
+        plain=np.empty(n_channels),
         rows=np.empty((n_rows, n_channels)),
         owners=np.zeros(n_rows, np.int64),
-        projections=np.zeros((n_rows + 1, MAX_RANK)),
-        small=np.zeros((3, MAX_TERMS)),
+        projections=np.zeros((n_rows, MAX_RANK)),
+        prior=np.zeros((MAX_PARAMS + 1, MAX_PARAMS)),
     )

@@ -30,10 +30,13 @@ from ohsurvey._model.lines import (
     LINE_TEMPERATURE,
     LOWER_LEVEL,
     OPACITY,
+    TYPICAL_INV_TEX,
 )
 from ohsurvey._sightline import Array
 
 DEPTH, SOURCE = 0, 1  # the quantities of `line_areas`
+LOG_COLUMNS = np.arange(-4, 5, 0.25)  # log10 n, over which a first guess is sought
+LARGEST_INV_TEX = 10.0  # 1/K, in a first guess
 
 # τ × Tex × FWHM for n = 1 and infinite Tex.
 _THIN_SOURCE = OPACITY * LINE_TEMPERATURE * 10**LOG_COLUMN_UNIT / LEVEL_WEIGHT[0]
@@ -113,8 +116,9 @@ def pull_back(data: Data, sampled: Array, slope: Array) -> None:
             slope[j] /= n
             slope[COLUMN] -= slope[j] * sampled[j] / n
     else:
+        per_fwhm = exp(-sampled[LN_FWHM])
         for j in range(AMPLITUDES, data.n_params):
-            slope[j] *= exp(-sampled[LN_FWHM])
+            slope[j] *= per_fwhm
             slope[LN_FWHM] -= slope[j] * sampled[j]
 
 
@@ -132,17 +136,16 @@ def guess_amplitudes(data: Data, peaks: Array, weights: Array, sampled: Array) -
                     sampled[AMPLITUDES + j] = fwhm * peaks[s] * signal / (signal + 1)
         return
     best = np.inf
-    for step in range(-16, 20):
-        n = 10.0 ** (step / 4)
-        cost = (step / 4) ** 2
+    for log_n in LOG_COLUMNS:
+        n, cost = 10.0**log_n, log_n**2
         for line in range(4):
             cost += _thin_fit(data, peaks, weights, line, n / fwhm)[1]
-        if cost < best or step == -16:
+        if cost < best or log_n == LOG_COLUMNS[0]:
             best, sampled[COLUMN] = cost, n
     n = sampled[COLUMN]
     for line in range(3):
         inv_tex = _thin_fit(data, peaks, weights, line, n / fwhm)[0]
-        sampled[COLUMN + 1 + line] = n * min(max(inv_tex, -10.0), 10.0)
+        sampled[COLUMN + 1 + line] = n * min(max(inv_tex, -LARGEST_INV_TEX), LARGEST_INV_TEX)
 
 
 @kernel
@@ -150,7 +153,7 @@ def _thin_fit(
     data: Data, peaks: Array, weights: Array, line: int, density: float
 ) -> tuple[float, float]:
     """The 1/Tex that fits one line if it is thin and n / FWHM is ``density``, and its χ²."""
-    typical, source = 0.15, _THIN_SOURCE[line] * density
+    typical, source = TYPICAL_INV_TEX, _THIN_SOURCE[line] * density
     curvature, pull, chi2 = 1.0, 0.0, 0.0
     for s in range(len(data.spectra)):
         spectrum = data.spectra[s]

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ohsurvey._model.kernels import lanes
 from ohsurvey._model.kernels.arrays import (
     ABSORPTION,
     BACKGROUND,
     BASIS,
     CENTRE,
     EMISSION,
-    LAG,
+    LANES,
     LN_FWHM,
     TARGET,
     VELOCITY,
@@ -24,20 +25,21 @@ from ohsurvey._model.kernels.arrays import (
 )
 from ohsurvey._model.kernels.compiled import entry, inline, kernel, view
 from ohsurvey._model.kernels.components import DEPTH, SOURCE, line_areas
+from ohsurvey._model.kernels.lanes import load, store
 from ohsurvey._model.kernels.numerics import (
     SERIES_LIMIT,
     add_scaled,
-    dot,
     escape,
     escape_series,
     exp,
     fill,
+    window_dot,
 )
-from ohsurvey._model.kernels.profiles import REACH, fill_profile, window
+from ohsurvey._model.kernels.profiles import REACH, fill_profile, margin, window
 from ohsurvey._model.lines import FWHM_PER_SIGMA
 from ohsurvey._sightline import Array
 
-PLAIN, WHITENED, SMOOTHED = range(3)  # rows of Work.model
+SQUARED_HALF_WIDTH = 0.376  # FWHM; a squared profile has the area of a box twice this wide
 
 
 @kernel
@@ -66,7 +68,7 @@ def model_spectra(data: Data, work: Work, theta: Array, out: Array) -> None:
     for s in range(len(data.spectra)):
         first, last = set_model(data, work, theta, s)
         smooth(
-            work.model[PLAIN, first:last],
+            work.plain[first:last],
             data.spectra[s].smoothing,
             out[data.spectra[s].start + first :],
         )
@@ -89,7 +91,7 @@ def row_of(data: Data, spectrum: Any, row: int, first: int, last: int) -> Array:
 
 @kernel
 def set_model(data: Data, work: Work, theta: Array, s: int) -> tuple[int, int]:
-    """Put spectrum s in ``work.model[PLAIN]``, and return the range of channels it fills.
+    """Put spectrum s in ``work.plain``, and return the range of channels it fills.
 
     Spectra must be taken in order, since one reuses the profiles of the last if their grids agree.
     """
@@ -100,14 +102,13 @@ def set_model(data: Data, work: Work, theta: Array, s: int) -> tuple[int, int]:
         if spectrum.new_grid:
             centre = theta[k * data.n_params + CENTRE]
             fwhm = exp(theta[k * data.n_params + LN_FWHM])
-            reach = REACH * fwhm / FWHM_PER_SIGMA + spectrum.averaged / 2
-            reach += 2 * spectrum.step * spectrum.correlated
+            reach = REACH * fwhm / FWHM_PER_SIGMA + margin(spectrum)
             lo, hi = window(velocity, spectrum.step, centre, reach)
             work.windows[k, 0], work.windows[k, 1] = lo, hi
             fill_profile(velocity[lo:hi], centre, fwhm, spectrum.averaged, work.profiles[k, 0])
         first, last = min(first, work.windows[k, 0]), max(last, work.windows[k, 1])
     last = max(first, last)
-    model = work.model[PLAIN]
+    model = work.plain
     fill(model[first:last], 0.0)
     for k in range(count):
         lo, hi = work.windows[k, 0], work.windows[k, 1]
@@ -120,9 +121,8 @@ def set_model(data: Data, work: Work, theta: Array, s: int) -> tuple[int, int]:
         else:
             add_scaled(profile, depth, model[lo:hi])
     if spectrum.response == ABSORPTION:
-        tau = model[first:last]
-        for i in range(len(tau)):
-            tau[i] = 1 - exp(-tau[i])
+        for i in range(first, last, LANES):
+            store(model, i, 1 - lanes.exp(0 - load(model, i)))
     return first, last
 
 
@@ -155,30 +155,30 @@ def whiten_channels(
 ) -> None:
     """Smooth and whiten values that start at channel ``first`` and are zero before it."""
     weight = row_of(data, spectrum, WEIGHT, first, first + len(plain))
-    if spectrum.correlated:
-        smooth(plain, spectrum.smoothing, work.model[SMOOTHED])
-        plain = work.model[SMOOTHED, : len(plain)]
+    if spectrum.order:
+        smooth(plain, spectrum.smoothing, work.smoothed)
+        plain = work.smoothed[: len(plain)]
     for i in range(len(plain)):
         out[i] = weight[i] * plain[i]
-    if spectrum.correlated:
-        lag, later = row_of(data, spectrum, LAG, first + 1, first + len(plain)), out[1:]
+    for k in range(spectrum.order):
+        start = spectrum.start + first
+        lag, later = data.lags[k, start + k + 1 : start + len(plain)], out[k + 1 :]
         for i in range(len(lag)):
             later[i] -= lag[i] * plain[i]
 
 
 @kernel
 def spectrum_gain(data: Data, work: Work, s: int, first: int, last: int) -> float:
-    """One spectrum's ln(L / L₀). Leaves m in ``work.model[WHITENED]``, and Um in the last row of
-    ``work.projections``."""
-    spectrum, model = data.spectra[s], work.model[WHITENED, first:last]
-    whiten_channels(data, work, spectrum, first, work.model[PLAIN, first:last], model)
+    """One spectrum's ln(L / L₀). Fills ``work.whitened`` and ``work.projection``."""
+    spectrum, model = data.spectra[s], work.whitened[first:last]
+    whiten_channels(data, work, spectrum, first, work.plain[first:last], model)
     target = row_of(data, spectrum, TARGET, first, last)
     gain = 0.0
     for i in range(len(model)):
         gain += model[i] * (target[i] - 0.5 * model[i])
     for r in range(spectrum.rank):
-        projection = dot(model, row_of(data, spectrum, BASIS + r, first, last))
-        work.projections[-1, r] = projection
+        projection = window_dot(model, row_of(data, spectrum, BASIS + r, first, last))
+        work.projection[r] = projection
         gain += 0.5 * projection**2
     return gain
 
@@ -191,7 +191,7 @@ def strength(data: Data, work: Work, component: Array) -> float:
     bins = data.information.shape[1] - 1
     scale = bins / (data.v_max - data.v_min)
     middle = (component[CENTRE] - data.v_min) * scale
-    half = 0.376 * fwhm * scale  # the squared profile has the area of a box this wide
+    half = SQUARED_HALF_WIDTH * fwhm * scale
     lo, hi = max(middle - half, 0.0), min(middle + half, bins - 1e-9)
     total = 0.0
     for s in range(len(data.spectra)):

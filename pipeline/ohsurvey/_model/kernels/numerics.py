@@ -7,10 +7,11 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ohsurvey._model.kernels.arrays import LANES
 from ohsurvey._model.kernels.compiled import inline, kernel
+from ohsurvey._model.kernels.lanes import LN_2, every, load, total
 from ohsurvey._sightline import Array
 
-LN_2 = float(np.log(2))
 LN_10 = float(np.log(10))
 SERIES_LIMIT = 0.25  # below this |τ|, `escape_series` is good to 1e-10
 
@@ -67,10 +68,19 @@ def add_logs(a: float, b: float) -> float:
 @inline
 def dot(a: Array, b: Array) -> float:
     """The dot product over the length of ``a``."""
-    total = 0.0
+    product = 0.0
     for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
+        product += a[i] * b[i]
+    return product
+
+
+@inline
+def window_dot(a: Array, b: Array) -> float:
+    """`dot` of whole vectors of channels."""
+    products = every(0.0)
+    for i in range(0, len(a), LANES):
+        products += load(a, i) * load(b, i)
+    return total(products)
 
 
 @inline
@@ -101,15 +111,16 @@ def cholesky(matrix: Array, size: int, damping: float, factor: Array) -> float:
     Returns ln det L, or NaN if the matrix is not positive definite.
     """
     ln_det = 0.0
-    for i in range(size):
-        row = factor[i]
-        for j in range(i):
-            row[j] = (matrix[i, j] - dot(row[:j], factor[j])) / factor[j, j]
-        pivot = matrix[i, i] * (1 + damping) - dot(row[:i], row)
+    for j in range(size):  # by columns, since the elements of one do not wait for each other
+        row = factor[j, :j]
+        pivot = matrix[j, j] * (1 + damping) - dot(row, row)
         if not 0 < pivot < np.inf:
             return np.nan
-        row[i] = np.sqrt(pivot)
-        ln_det += np.log(row[i])
+        factor[j, j] = np.sqrt(pivot)
+        scale = 1 / factor[j, j]
+        for i in range(j + 1, size):
+            factor[i, j] = (matrix[i, j] - dot(row, factor[i])) * scale
+        ln_det += np.log(factor[j, j])
     return ln_det
 
 

@@ -3,17 +3,18 @@
 A profile here is the Gaussian of unit peak divided by its FWHM, so that its area is fixed.
 """
 
-import math
+from typing import Any
 
 import numpy as np
 
 from ohsurvey._model.kernels.arrays import LANES
 from ohsurvey._model.kernels.compiled import inline, kernel
-from ohsurvey._model.kernels.numerics import exp
+from ohsurvey._model.kernels.lanes import Lanes, erf, every, exp, load, store
 from ohsurvey._model.lines import FWHM_PER_SIGMA
 from ohsurvey._sightline import Array
 
 REACH = 5.2  # σ; the profile has fallen to 1e-6 of its peak
+HALF_AREA = (np.pi / 2) ** 0.5  # of a Gaussian of unit peak and unit σ
 SERIES_WIDTH = 0.8  # channels narrower than this many σ are averaged by a series, good to 1e-5
 
 
@@ -36,6 +37,12 @@ def channel_at(velocity: Array, step: float, v: float) -> int:
 
 
 @inline
+def margin(spectrum: Any) -> float:
+    """How far averaging, smoothing and whitening carry a profile beyond its reach, km/s."""
+    return spectrum.averaged / 2 + (spectrum.step * (1 + spectrum.order) if spectrum.order else 0.0)
+
+
+@inline
 def window(velocity: Array, step: float, centre: float, reach: float) -> tuple[int, int]:
     """Whole vectors of channels that cover ``centre ± reach``, km/s."""
     first = channel_at(velocity, step, centre - reach)
@@ -49,17 +56,14 @@ def fill_profile(velocity: Array, centre: float, fwhm: float, averaged: float, o
     per_sigma = FWHM_PER_SIGMA / fwhm
     h = averaged * per_sigma
     if h < SERIES_WIDTH:
-        c0, c2, c4 = _series(h, fwhm)
-        for i in range(len(velocity)):
-            z2 = ((velocity[i] - centre) * per_sigma) ** 2
-            out[i] = exp(-0.5 * z2) * (c0 + z2 * (c2 + z2 * c4))
+        series = narrow_channel_series(every(h), every(fwhm))
+        for i in range(0, len(velocity), LANES):
+            store(out, i, in_narrow_channel((load(velocity, i) - centre) * per_sigma, series))
         return
-    for i in range(len(velocity)):
-        z = abs(velocity[i] - centre) * per_sigma
-        out[i] = 0.0
-        if z - h / 2 < REACH:
-            area = math.erf((z + h / 2) * 0.5**0.5) - math.erf((z - h / 2) * 0.5**0.5)
-            out[i] = area * (np.pi / 2) ** 0.5 / (h * fwhm)
+    scale = HALF_AREA / (h * fwhm)
+    for i in range(0, len(velocity), LANES):
+        z = (load(velocity, i) - centre) * per_sigma
+        store(out, i, scale * (area_to(z + h / 2) - area_to(z - h / 2)))
 
 
 @kernel
@@ -71,16 +75,29 @@ def fill_derivatives(
     # A channel's mean changes only by what crosses its edges. A narrow channel stands for a point.
     h = max(averaged * per_sigma, 1e-2)
     scale = 1 / (h * fwhm)
-    for i in range(len(velocity)):
-        z = (velocity[i] - centre) * per_sigma
+    for i in range(0, len(velocity), LANES):
+        z = (load(velocity, i) - centre) * per_sigma
         below, above = z - h / 2, z + h / 2
         at_below, at_above = exp(-0.5 * below * below), exp(-0.5 * above * above)
-        by_centre[i] = scale * per_sigma * (at_below - at_above)
-        by_width[i] = scale * (below * at_below - above * at_above)
+        store(by_centre, i, scale * per_sigma * (at_below - at_above))
+        store(by_width, i, scale * (below * at_below - above * at_above))
 
 
 @inline
-def _series(h: float, fwhm: float) -> tuple[float, float, float]:
-    """Coefficients of 1, z² and z⁴ in a Gaussian's mean over a width h, over its central value."""
-    second, fourth = h * h / 24, h**4 / 1920
+def area_to(z: Lanes) -> Lanes:
+    """A Gaussian's area from its centre to z σ, in units of `HALF_AREA`."""
+    return erf(z * 0.5**0.5)
+
+
+@inline
+def narrow_channel_series(h: Lanes, fwhm: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Coefficients of 1, z² and z⁴ in a profile's mean over a width of h σ, over exp(−z²/2)."""
+    second, fourth = h * h / 24, h * h * h * h / 1920
     return (1 - second + 3 * fourth) / fwhm, (second - 6 * fourth) / fwhm, fourth / fwhm
+
+
+@inline
+def in_narrow_channel(z: Lanes, series: tuple[Lanes, Lanes, Lanes]) -> Lanes:
+    """The profile in a channel z σ from its centre."""
+    z2 = z * z
+    return exp(-0.5 * z2) * (series[0] + z2 * (series[1] + z2 * series[2]))

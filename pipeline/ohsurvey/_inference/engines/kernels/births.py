@@ -16,7 +16,7 @@ from ohsurvey._inference.engines.kernels.mixture import (
     draw_student,
     ln_student,
 )
-from ohsurvey._model.kernels.arrays import Data, Integers, Prior, Work
+from ohsurvey._model.kernels.arrays import Data, Integers, Posterior, Work
 from ohsurvey._model.kernels.compiled import entry, inline, kernel
 from ohsurvey._model.kernels.likelihood import strength
 from ohsurvey._model.kernels.numerics import add_logs, copy
@@ -36,20 +36,21 @@ class Births(NamedTuple):
     attempts: Integers  # (1): draws from the prior, faint or not; `propose` sets it
 
 
+class Sources(NamedTuple):
+    """Everything that proposes models of one rung, and scratch space."""
+
+    modes: StudentMixture
+    births: Births
+    labels: Labels
+    rest: Array  # a model of one component fewer
+
+
 @entry
-def propose(
-    data: Data,
-    prior: Prior,
-    work: Work,
-    modes: StudentMixture,
-    births: Births,
-    labels: Labels,
-    n_faint: int,
-    seed: int,
-    thetas: Array,
-) -> int:
+def propose(posterior: Posterior, sources: Sources, n_faint: int, seed: int, thetas: Array) -> int:
     """Fill ``thetas`` with the draws that stand, and return their number."""
     np.random.seed(seed)
+    data, prior, work = posterior
+    modes, births, labels, _ = sources
     size, n = data.n_params, 0
     for b in range(len(modes.draws)):
         for _ in range(modes.draws[b]):
@@ -70,55 +71,45 @@ def propose(
 
 @entry
 def weigh(
-    data: Data,
-    prior: Prior,
-    work: Work,
-    modes: StudentMixture,
-    births: Births,
-    labels: Labels,
-    thetas: Array,
-    rest: Array,
-    ln_weights: Array,
-    sources: Integers,
+    posterior: Posterior, sources: Sources, thetas: Array, ln_weights: Array, origins: Integers
 ) -> None:
     """ln of the posterior over the summed density of all the draws, for each row.
 
-    ``sources`` receives what proposes each row most: a mode, then a bump, or last the prior.
-    ``rest`` is scratch for a model of one component fewer.
+    ``origins`` receives what proposes each row most: a mode, then a bump, or last the prior.
     """
-    size, n_modes = data.n_params, len(modes.draws)
+    modes, births, labels, rest = sources
+    size, n_modes = posterior.data.n_params, len(modes.draws)
     has_births = births.attempts[0] > 0 or len(births.bumps.draws) > 0
     for i in range(len(thetas)):
         theta, total, best = thetas[i], -np.inf, -np.inf
-        ln_weights[i], sources[i] = ln_posterior(data, prior, work, theta), 0
+        ln_weights[i], origins[i] = ln_posterior(posterior, theta), 0
         if ln_weights[i] == -np.inf:
             continue
         for b in range(n_modes):
             density = ln_student(modes, b, theta, size, labels)
             total = add_logs(total, density)
             if density > best:
-                best, sources[i] = density, b
+                best, origins[i] = density, b
         for first in range(0, len(theta) if has_births else 0, size):
-            density, source = _ln_newborn(
-                data, prior, work, births, labels, theta[first : first + size]
-            )
+            density, source = _ln_newborn(posterior, births, labels, theta[first : first + size])
             if density > -np.inf:
                 _remove(theta, first, size, rest)
-                density += ln_posterior(data, prior, work, rest) - births.ln_evidence
+                density += ln_posterior(posterior, rest) - births.ln_evidence
                 total = add_logs(total, density)
                 if density > best:
-                    best, sources[i] = density, n_modes + source
+                    best, origins[i] = density, n_modes + source
         ln_weights[i] -= total
 
 
 @kernel
 def _ln_newborn(
-    data: Data, prior: Prior, work: Work, births: Births, labels: Labels, component: Array
+    posterior: Posterior, births: Births, labels: Labels, component: Array
 ) -> tuple[float, int]:
     """ln of the summed density of new components, and its main source."""
+    data, prior, work = posterior
     total, source = -np.inf, len(births.bumps.draws)
     if births.attempts[0] > 0 and strength(data, work, component) < FAINT:
-        total = np.log(births.attempts[0]) + ln_component_prior(data, prior, work.small, component)
+        total = np.log(births.attempts[0]) + ln_component_prior(data, prior, work, component)
     best = total
     for b in range(len(births.bumps.draws)):
         density = ln_student(births.bumps, b, component, len(component), labels)

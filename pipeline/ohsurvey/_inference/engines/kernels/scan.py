@@ -1,13 +1,15 @@
 """A bank of matched filters, which finds where a residual asks for one more component."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ohsurvey._model.kernels.arrays import (
     BASIS,
     CENTRE,
-    LAG,
+    EDGE,
+    GAIN,
+    LANES,
     LN_FWHM,
     TARGET,
     VELOCITY,
@@ -17,141 +19,134 @@ from ohsurvey._model.kernels.arrays import (
 )
 from ohsurvey._model.kernels.compiled import entry, inline, kernel
 from ohsurvey._model.kernels.components import guess_amplitudes
-from ohsurvey._model.kernels.likelihood import WHITENED, row_of, set_areas, set_model, spectrum_gain
-from ohsurvey._model.kernels.numerics import add_scaled, copy, dot, exp, fill
+from ohsurvey._model.kernels.lanes import every, exp, load, store, total
+from ohsurvey._model.kernels.likelihood import row_of, set_areas, set_model, smooth, spectrum_gain
+from ohsurvey._model.kernels.numerics import add_scaled, copy, fill, window_dot
 from ohsurvey._model.kernels.profiles import window
 from ohsurvey._model.lines import FWHM_PER_SIGMA
 from ohsurvey._sightline import Array
 
 SPACING = 0.4  # between filters, in FWHM; a line between two loses a tenth of its χ²
 REACH = 2.8  # σ
-# Rows of `filtered`. A whitened profile g has the norm Σ GAIN² g² + Σ EDGE (Δg)².
-PULL, GAIN, EDGE = range(3)
 SCORE, AT, WIDTH = range(3)  # columns of `found`
+UNAFFECTED = 1 / 40  # a baseline takes nothing from a line under this share of its `blind_fwhm`
+LEAST_LEFT = 0.02  # of a profile's norm, since the baseline's part is only estimated
+# Two peaks are one feature if they lie within this share of the broader's FWHM, unless one is so
+# many times broader.
+SAME_PLACE, DISTINCT_WIDTH = 0.6, 7.0
+
+
+class Filters(NamedTuple):
+    """The bank of filters, and scratch space."""
+
+    widths: Array  # (filter): FWHM, km/s
+    pull: Array  # (channel): the residual, weighted so that a profile's dot product is its pull
+    peaks: Array  # (spectrum): the last filter's best peak,
+    weights: Array  # and its 1/σ²
 
 
 @entry
 def scan(
-    data: Data,
-    work: Work,
-    theta: Array,
-    widths: Array,
-    filtered: Array,
-    found: Array,
-    starts: Array,
+    data: Data, work: Work, filters: Filters, theta: Array, found: Array, starts: Array
 ) -> int:
     """Find the strongest separate peaks in the residual of a model, and return how many.
 
     Parameters
     ----------
-    widths
-        FWHM of the filters, km/s.
-    filtered
-        Scratch: (3, channel).
     found
         Receives each peak's fall in χ² with free heights, its centre and its FWHM, best first.
     starts
         Receives a component for each peak.
     """
-    _prepare(data, work, theta, filtered)
-    peaks, weights, count = work.small[0], work.small[1], 0
-    for fwhm in widths:
+    set_pull(data, work, theta, filters.pull)
+    count = 0
+    for fwhm in filters.widths:
         steps = int((data.v_max - data.v_min) / (SPACING * fwhm)) + 1
         spacing = (data.v_max - data.v_min) / steps
         before = current = 0.0
         for i in range(steps + 1):
             centre = data.v_min + (i + 0.5) * spacing
-            after = _match(data, work, filtered, centre, fwhm) if i < steps else 0.0
+            after = _match(data, work, filters, centre, fwhm) if i < steps else 0.0
             if current >= before and current > after:
                 count = _keep(found, count, current, centre - spacing, fwhm)
             before, current = current, after
     for i in range(count):
-        _match(data, work, filtered, found[i, AT], found[i, WIDTH])
+        _match(data, work, filters, found[i, AT], found[i, WIDTH])
         starts[i, CENTRE], starts[i, LN_FWHM] = found[i, AT], np.log(found[i, WIDTH])
-        guess_amplitudes(data, peaks, weights, starts[i])
+        guess_amplitudes(data, filters.peaks, filters.weights, starts[i])
     return count
 
 
 @kernel
-def _prepare(data: Data, work: Work, theta: Array, filtered: Array) -> None:
-    """Weight the residual so that its dot product with a plain profile is that profile's pull."""
+def set_pull(data: Data, work: Work, theta: Array, pulls: Array) -> None:
+    """Take the whitened residual back through the filter that whitened it."""
     set_areas(data, work, theta, False)
     for s in range(len(data.spectra)):
         spectrum = data.spectra[s]
         size = spectrum.stop - spectrum.start
         first, last = set_model(data, work, theta, s)
         spectrum_gain(data, work, s, first, last)
-        pull = filtered[PULL, spectrum.start : spectrum.stop]
-        copy(row_of(data, spectrum, TARGET, 0, size), pull)
-        add_scaled(work.model[WHITENED, first:last], -1.0, pull[first:])
+        residual, pull = work.plain[:size], pulls[spectrum.start : spectrum.stop]
+        copy(row_of(data, spectrum, TARGET, 0, size), residual)
+        add_scaled(work.whitened[first:last], -1.0, residual[first:])
         for r in range(spectrum.rank):
-            add_scaled(row_of(data, spectrum, BASIS + r, 0, size), work.projections[-1, r], pull)
-        weight, lag = row_of(data, spectrum, WEIGHT, 0, size), row_of(data, spectrum, LAG, 0, size)
+            add_scaled(row_of(data, spectrum, BASIS + r, 0, size), work.projection[r], residual)
+        weight = row_of(data, spectrum, WEIGHT, 0, size)
         for i in range(size):
-            pull[i] = weight[i] * pull[i] - (lag[i + 1] * pull[i + 1] if i + 1 < size else 0.0)
-            filtered[GAIN, spectrum.start + i] = weight[i] - lag[i]
-            filtered[EDGE, spectrum.start + i] = weight[i] * lag[i]
+            residual[i] *= weight[i]
+            for k in range(min(spectrum.order, size - 1 - i)):
+                residual[i] -= data.lags[k, spectrum.start + i + 1 + k] * residual[i + 1 + k]
+        smooth(residual, spectrum.smoothing if spectrum.order > 1 else 0.0, pull)
 
 
 @inline
-def _match(data: Data, work: Work, filtered: Array, centre: float, fwhm: float) -> float:
-    """The fall in χ² from one filter. Leaves each spectrum's peak and 1/σ² in ``work.small``."""
-    score, lo, hi, sigma = 0.0, 0, 0, 1.0
-    shape = work.model[0]
+def _match(data: Data, work: Work, filters: Filters, centre: float, fwhm: float) -> float:
+    """The fall in χ² from one filter. Fills ``filters.peaks`` and ``filters.weights``."""
+    score, lo, hi, sigma, shape = 0.0, 0, 0, 1.0, work.plain
     for s in range(len(data.spectra)):
         spectrum = data.spectra[s]
         if spectrum.new_grid:
             velocity = data.channels[VELOCITY, spectrum.start : spectrum.stop]
-            blur = spectrum.averaged**2 / 12 + 2 * spectrum.smoothing * spectrum.step**2
-            sigma = np.sqrt((fwhm / FWHM_PER_SIGMA) ** 2 + blur)
+            sigma = np.sqrt((fwhm / FWHM_PER_SIGMA) ** 2 + spectrum.blur)
             lo, hi = window(velocity, spectrum.step, centre, REACH * sigma)
-            _fill_gaussian(velocity[lo:hi], centre, sigma, shape)
-        pull, norm = _correlate(spectrum, filtered, lo, shape[: hi - lo], sigma)
-        if 40 * fwhm > spectrum.blind_fwhm:
-            norm = _beyond_baseline(data, work, spectrum, filtered, lo, hi, norm)
+            for i in range(lo, hi, LANES):
+                offset = load(velocity, i) - centre
+                store(shape, i - lo, exp(-0.5 / sigma**2 * offset * offset))
+        pull = window_dot(shape[: hi - lo], filters.pull[spectrum.start + lo :])
+        norm = _norm(data, spectrum, lo, shape[: hi - lo], sigma)
+        if fwhm > UNAFFECTED * spectrum.blind_fwhm:
+            norm = max(norm - _in_baseline(data, spectrum, lo, shape[: hi - lo]), LEAST_LEFT * norm)
         norm += 1e-300
         diluted = fwhm / (FWHM_PER_SIGMA * sigma)
-        work.small[0, s], work.small[1, s] = pull / (norm * diluted), norm * diluted**2
+        filters.peaks[s], filters.weights[s] = pull / (norm * diluted), norm * diluted**2
         score += pull**2 / norm
     return score
 
 
 @inline
-def _fill_gaussian(velocity: Array, centre: float, sigma: float, out: Array) -> None:
-    scale = -0.5 / sigma**2
-    for i in range(len(velocity)):
-        out[i] = exp(scale * (velocity[i] - centre) ** 2)
-
-
-@inline
-def _correlate(
-    spectrum: Any, filtered: Array, lo: int, shape: Array, sigma: float
-) -> tuple[float, float]:
-    """A profile's dot products with the residual and with itself, both whitened."""
-    first = spectrum.start + lo
-    pulls, gains, edges = filtered[PULL, first:], filtered[GAIN, first:], filtered[EDGE, first:]
+def _norm(data: Data, spectrum: Any, lo: int, shape: Array, sigma: float) -> float:
+    """A whitened profile's dot product with itself."""
     roughness = 2.0  # Σ(step of the profile)² / Σ(profile)²
     if sigma > 0.5 * spectrum.step:
         roughness = 0.5 * (spectrum.step / sigma) ** 2
-    pull = norm = 0.0
-    for i in range(len(shape)):
-        pull += shape[i] * pulls[i]
-        norm += shape[i] ** 2 * (gains[i] ** 2 + roughness * edges[i])
-    return pull, norm
+    norm, first = every(0.0), spectrum.start + lo
+    for i in range(0, len(shape), LANES):
+        gain, edge = load(data.channels, (GAIN, first + i)), load(data.channels, (EDGE, first + i))
+        norm += load(shape, i) * load(shape, i) * (gain * gain + roughness * edge)
+    return total(norm)
 
 
 @inline
-def _beyond_baseline(
-    data: Data, work: Work, spectrum: Any, filtered: Array, lo: int, hi: int, norm: float
-) -> float:
-    """What is left of a broad profile's norm once the baseline has taken its part."""
-    whitened, gains = work.model[1, : hi - lo], filtered[GAIN, spectrum.start + lo :]
-    for i in range(len(whitened)):
-        whitened[i] = work.model[0, i] * gains[i]
-    left = norm
+def _in_baseline(data: Data, spectrum: Any, lo: int, shape: Array) -> float:
+    """The part of a broad profile's norm that the baseline takes."""
+    taken, first = 0.0, spectrum.start + lo
     for r in range(spectrum.rank):
-        left -= dot(whitened, row_of(data, spectrum, BASIS + r, lo, hi)) ** 2
-    return max(left, 0.02 * norm)
+        products = every(0.0)
+        for i in range(0, len(shape), LANES):
+            whitened = load(shape, i) * load(data.channels, (GAIN, first + i))
+            products += whitened * load(data.channels, (BASIS + r, first + i))
+        taken += total(products) ** 2
+    return taken
 
 
 @kernel
@@ -179,4 +174,4 @@ def _keep(found: Array, count: int, score: float, centre: float, fwhm: float) ->
 @inline
 def _same_feature(peak: Array, centre: float, fwhm: float) -> bool:
     narrow, broad = min(peak[WIDTH], fwhm), max(peak[WIDTH], fwhm)
-    return abs(peak[AT] - centre) < 0.6 * broad and broad < 7 * narrow
+    return abs(peak[AT] - centre) < SAME_PLACE * broad and broad < DISTINCT_WIDTH * narrow
