@@ -13,7 +13,6 @@ from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.schema import TABLES
 from ohsurvey._cli.main import main
 from ohsurvey._extraction.blocks import read_block
-from ohsurvey._report.plots.curves import noise, residuals
 from ohsurvey._report.source import open_results
 
 STORED = Path(__file__).parents[1] / "data" / "run-v1"
@@ -39,8 +38,8 @@ def test_the_stored_fits_and_draws_describe_the_stored_spectra():
     assert (away.status, away.fit) == ("off_map", None)
     assert sum(len(record.fit.components) for record in fitted) >= 2
     for record in fitted:
-        for spectrum in record.sightline.spectra:
-            scaled = residuals(spectrum, record.fit, {}) / noise(spectrum, record.fit)
+        for channels in record.channels({}):
+            scaled = channels.residual / channels.rms
             assert np.sqrt(np.mean(scaled**2)) == pytest.approx(1, abs=0.35)
         for component in record.fit.components:
             for name, draws in component.draws.items():
@@ -66,7 +65,7 @@ def test_every_product_is_made_from_the_folder_alone(run, tmp_path, monkeypatch,
     for command in ("plot run S1", "maps run", "export run -o c.ecsv", "report run --max-plots 0"):
         assert main(command.split()) == 0
     assert np.nansum(fits.getdata("maps/n_components.fits")) == len(Table.read("c.ecsv")) > 0
-    assert f'"source":"{run}"' in Path("report/assets/data.js").read_text()
+    assert "ohsurvey refit run edits.toml" in Path("report/index.html").read_text()
     assert sorted(run.rglob("*")) == before
 
 

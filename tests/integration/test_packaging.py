@@ -32,7 +32,7 @@ def test_the_wheel_and_the_sdist_hold_every_preset_and_template(dist):
     }
     assert {
         "ohsurvey/_settings/presets/thor.toml",
-        "ohsurvey/_report/html/templates/report.js",
+        "ohsurvey/_report/html/scripts/main.js",
     } < needed
     with zipfile.ZipFile(*dist.glob("*.whl")) as wheel:
         assert {name for name in wheel.namelist() if ".dist-info/" not in name} >= needed

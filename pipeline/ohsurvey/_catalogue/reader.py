@@ -197,6 +197,15 @@ class Catalogue:
         rows["grids"] = grids[["grid", "size"]].astype(GRIDS)
         return upgrade(rows, self.format_version, self.metadata.settings)
 
+    def dropped_keys(self, sightlines: slice) -> NDArray[np.int64]:
+        """The keys, among these rows of `sightlines`, whose spectra the run did not keep."""
+        start, stop, _ = sightlines.indices(len(self))
+        with self._open() as file:
+            layouts = file[location("channel_sets")][_span(file, "channel_sets", start, stop)]
+        if "dropped" not in layouts.dtype.names:
+            return np.empty(0, np.int64)
+        return np.unique(layouts["sightline"][~np.isnan(layouts["dropped"])])
+
     def draws(self, sightlines: slice | None = None) -> Iterator[dict[str, NDArray[np.float32]]]:
         """The posterior draws for each row of `components` in turn, by column."""
         first, stop, _ = (sightlines or slice(None)).indices(len(self))

@@ -43,5 +43,6 @@ def _demo(arguments: argparse.Namespace) -> int:
     )
     catalogue = Catalogue(summary.path)
     print(f"{summary}\n\n{comparison(truth, catalogue)}\n", flush=True)
-    print(f"Open the report in a browser: {write_report(catalogue, folder / 'report')}")
+    page, _ = write_report(catalogue, folder / "report")
+    print(f"Open the report in a browser: {page}")
     return summary.exit_status

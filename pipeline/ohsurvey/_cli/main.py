@@ -37,13 +37,28 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _parsed(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse as usual, but let one word that is no option be the sightline that a command lacks.
+
+    argparse takes a name such as -12.3+4.5 for an option, and misses any name after an option.
+    """
+    parser = build_parser()
+    arguments, left = parser.parse_known_args(argv)
+    words = left[1:] if left[:1] == ["--"] else [] if "".join(left).startswith("--") else left
+    if len(words) == 1 and getattr(arguments, "sightline", "") is None:
+        arguments.sightline = words[0]
+    elif left:
+        parser.error(f"unrecognized arguments: {' '.join(left)}")
+    return arguments
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # τ and source names, in any locale
         sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = build_parser().parse_args(argv)
+    arguments = _parsed(argv)
     try:
         return int(arguments.run(arguments))
     except OHSurveyError as error:

@@ -17,7 +17,12 @@ if TYPE_CHECKING:
 def add_commands(commands: Any) -> None:
     """Add the four commands."""
     plot = _command(commands, "plot", _plot, "draw one sightline's fit, ladder or posterior")
-    plot.add_argument("name", nargs="?", help="the sightline; not needed if there is only one")
+    plot.add_argument(
+        "sightline",
+        nargs="?",
+        metavar="NAME",
+        help="not needed if there is only one; one that looks like an option goes last, after --",
+    )
     plot.add_argument("--key", type=int, help="choose by the `sightline` column instead")
     plot.add_argument("-o", "--output", type=Path, metavar="FILE", help="a .png, .pdf or .svg")
     plot.add_argument("--kind", choices=("fit", "ladder", "corner"), default="fit")
@@ -58,7 +63,18 @@ def add_commands(commands: Any) -> None:
     report = _command(commands, "report", _report, "write an HTML report that opens from disk")
     report.add_argument("-o", "--output", type=Path, metavar="DIR", default=Path("report"))
     report.add_argument(
-        "--max-plots", type=int, metavar="N", default=60, help="fits to draw (default: %(default)s)"
+        "--max-size",
+        type=float,
+        metavar="MB",
+        default=200.0,
+        help="room for spectra, filled with the sightlines of most interest (default: %(default)g)",
+    )
+    report.add_argument(
+        "--max-plots",
+        type=int,
+        metavar="N",
+        default=0,
+        help="also save the N most interesting fits as PNG files (default: none)",
     )
     report.add_argument(
         "--overwrite", action="store_true", help="write into a folder that holds other files"
@@ -94,7 +110,7 @@ def _plot(arguments: argparse.Namespace) -> int:
 
     with _opened(arguments.results) as catalogue:
         record = catalogue.record(_chosen_sightline(catalogue, arguments))
-        settings = catalogue.metadata.settings
+        settings = catalogue.settings_of(record.key)
     if arguments.kind == "corner":
         figure = plot_corner(record, arguments.component)
     elif arguments.kind == "ladder":
@@ -111,10 +127,10 @@ def _plot(arguments: argparse.Namespace) -> int:
 
 
 def _chosen_sightline(catalogue: "Catalogue", arguments: argparse.Namespace) -> str | int:
-    if arguments.name is not None and arguments.key is not None:
+    if arguments.sightline is not None and arguments.key is not None:
         raise InputError("Give a sightline's name or its --key, not both.")
-    if arguments.name is not None or arguments.key is not None:
-        return arguments.name if arguments.key is None else arguments.key
+    if arguments.sightline is not None or arguments.key is not None:
+        return arguments.sightline if arguments.key is None else arguments.key
     known = catalogue.array("sightlines", ["sightline", "name", "n_components"])
     if len(known) == 1:
         return int(known["sightline"][0])
@@ -152,6 +168,12 @@ def _report(arguments: argparse.Namespace) -> int:
     from ohsurvey._report.html.page import write_report
 
     with _opened(arguments.results) as catalogue:
-        page = write_report(catalogue, arguments.output, arguments.overwrite, arguments.max_plots)
-    print(f"Open {page} in a browser.")
+        page, left_out = write_report(
+            catalogue,
+            arguments.output,
+            arguments.overwrite,
+            arguments.max_plots,
+            arguments.max_size,
+        )
+    print(f"{left_out}\nOpen {page} in a browser.".lstrip())
     return 0

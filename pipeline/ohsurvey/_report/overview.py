@@ -1,5 +1,6 @@
 """A catalogue reduced to one row a sightline, for the maps and the report."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,40 +12,55 @@ from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._flags import Flag
 from ohsurvey._sightline import LINES, Array
 
-# Blends and unresolved lines are ordinary, and their intervals allow for them.
-DOUBTFUL = ~(Flag.BLENDED | Flag.UNRESOLVED)
+# Blends and unresolved lines are ordinary, and their intervals allow for them. An edit is meant.
+DOUBTFUL = ~(Flag.BLENDED | Flag.UNRESOLVED | Flag.EDITED)
 PEAKS = [f"{kind}_{line}" for kind in ("tau", "tb") for line in (1667, 1665, 1612, 1720)]
+SIGHTLINES_AT_ONCE = 16_384  # some 10 MB, however large the catalogue
 
 
 @dataclass(frozen=True)
 class Overview:
-    """The tables' main columns, and ways to carry a component's value to its sightline."""
+    """The tables' main columns, and ways to carry a component's value to its sightline.
+
+    It covers the ``rows`` of the catalogue's `sightlines`. Pass them to `Catalogue.array` to read
+    another table for the same sightlines.
+    """
 
     sightlines: NDArray[Any]
     segments: NDArray[Any]
     components: NDArray[Any]
+    rows: slice
 
     @classmethod
-    def of(cls, catalogue: Catalogue) -> "Overview":
+    def of(cls, catalogue: Catalogue, rows: slice | None = None) -> "Overview":
         """Read what is needed, which leaves out the spectra, the draws and the intervals."""
-
+        rows = slice(*(rows or slice(None)).indices(len(catalogue))[:2])
+        # A catalogue of format 1 would have to compute its features to count them.
+        own = [c.name for c in catalogue.columns("sightlines") if c.name != "n_features"]
+        segments = ["sightline", "probability", "chi2", "n_channels"]
+        components = ["sightline", "snr", "flags", "velocity", "fwhm", "log_n_oh", *PEAKS]
         return cls(
-            catalogue.array("sightlines"),
-            catalogue.array("segments", ["sightline", "probability", "chi2", "n_channels"]),
-            catalogue.array(
-                "components", ["sightline", "snr", "flags", "velocity", "fwhm", "log_n_oh", *PEAKS]
-            ),
+            catalogue.array("sightlines", own, rows),
+            catalogue.array("segments", segments, rows),
+            catalogue.array("components", components, rows),
+            rows,
         )
+
+    @classmethod
+    def chunks(cls, catalogue: Catalogue) -> Iterator["Overview"]:
+        """The whole catalogue in at least one piece, so that memory stays flat."""
+        for start in range(0, max(len(catalogue), 1), SIGHTLINES_AT_ONCE):
+            yield cls.of(catalogue, slice(start, start + SIGHTLINES_AT_ONCE))
 
     @cached_property
     def fitted(self) -> NDArray[np.bool_]:
-        """For each sightline, whether it has a fit."""
+        """For each sightline, whether it has a whole fit."""
         return self.sightlines["status"] == b"ok"
 
     @cached_property
     def failed(self) -> NDArray[np.bool_]:
-        """For each sightline, whether a fit was tried in vain."""
-        return self.sightlines["status"] == b"failed"
+        """For each sightline, whether its fit failed, in whole or in some segment."""
+        return np.isin(self.sightlines["status"], [b"failed", b"incomplete"])
 
     @cached_property
     def detected(self) -> NDArray[np.bool_]:

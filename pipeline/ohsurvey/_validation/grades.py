@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ohsurvey._report.plots.curves import central_values
+from ohsurvey._inference.summaries.channels import central_values
 from ohsurvey._results import UNMEASURED, Component, Estimate
 from ohsurvey._simulation.clouds import TrueCloud
 

@@ -7,11 +7,12 @@ import pytest
 from ohsurvey._cli.main import main
 from ohsurvey._flags import Flag
 from ohsurvey._model.spectra import predict
-from ohsurvey._report.plots import curves
 from ohsurvey._report.plots.fit import plot_fit
 from ohsurvey._report.plots.posterior import plot_corner, plot_ladder
+from ohsurvey._report.plots.smooth import model_curves
 from ohsurvey._report.tables.text import describe, describe_catalogue, format_estimate
 from ohsurvey._results import Estimate, Mask
+from support.awkward_fits import hidden_cloud, incomplete, wild_baseline
 from support.results import (
     AWKWARD_NAMES,
     cloud,
@@ -89,8 +90,7 @@ def test_a_hanning_smoothed_spectrum_is_drawn_with_the_model_that_was_fitted(smo
 
 def test_the_band_holds_the_truth_and_narrows_away_from_the_line():
     record = make_record(0, None, [cloud()], lines=[1667], channels=601)
-    spectrum = record.sightline.spectra[0]
-    model = curves.model_curves(spectrum, record.fit, slice(None), {})
+    model = model_curves(record.channels({})[0], slice(None))
     lo, hi = (model.band - model.baseline)[:, 300]
     assert lo < 1 - np.exp(-0.09) < hi
     assert hi - lo == pytest.approx(2 * 1.96 * 0.0032 * np.exp(-0.09), rel=0.2)
@@ -115,6 +115,53 @@ def test_a_masked_maser_is_marked_and_does_not_set_the_scale():
     assert list(marks.get_xdata()) == list(spectrum.velocity[30:32])
     assert all(axes.get_ylim()[0] > -0.1 for axes in figure.axes)
     assert drawn(panel(figure, "absorption_1667"), "Masked") == []
+
+
+def test_a_line_that_was_masked_and_not_measured_has_no_solid_model():
+    figure = plot_fit(hidden_cloud(), {}, (-10, 10))
+    hidden, seen = (panel(figure, f"absorption_{line}") for line in (1665, 1667))
+    velocity, solid = drawn(hidden, "Model")[0].get_data()
+    assert np.isnan(solid[np.abs(velocity) < 2]).all()
+    assert np.isfinite(solid[np.abs(velocity) > 3]).all()
+    assert np.nanmax(drawn(hidden, "Not measured")[0].get_ydata()) > 0.5 > hidden.get_ylim()[1] * 10
+    assert np.isfinite(drawn(seen, "Model")[0].get_ydata()).all()
+
+
+@pytest.mark.parametrize("clouds", [[], [cloud(-8, lines=[1667])]])
+def test_a_baseline_that_runs_wild_through_a_mask_does_not_set_the_scale(clouds):
+    record = wild_baseline(clouds)
+    assert record.channels({})[0].baseline.max() > 10
+    assert np.abs(plot_fit(record, {}, (-15, 15)).axes[0].get_ylim()).max() < 0.2
+
+
+def test_a_segment_that_failed_is_drawn_as_not_fitted():
+    record = incomplete()
+    axes = plot_fit(record, {}, (-15, 15)).axes[0]
+    velocity, solid = drawn(axes, "Model")[0].get_data()
+    assert np.isnan(solid[velocity > 5.5]).all()
+    assert [strip.get_x() for strip in drawn(axes, "Not fitted")] == [5]
+    assert plot_ladder(record, {}).axes[1].texts[0].get_text() == "The fit failed"
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["-12.3+4.5", "-o", "a.png"],
+        ["-o", "a.png", "-12.3+4.5"],
+        ["-o", "a.png", "--", "-off"],
+        ["-o", "a.png", "--", "--kind"],
+        ["-o", "a.png", "plain"],
+    ],
+)
+def test_a_name_that_starts_with_a_dash_can_be_plotted(tmp_path, monkeypatch, capsys, words):
+    names = ["-12.3+4.5", "-off", "--kind", "plain"]
+    records = [make_record(key, name, lines=[1667]) for key, name in enumerate(names)]
+    write_catalogue(tmp_path / "c.h5", records)
+    monkeypatch.chdir(tmp_path)
+    assert main(["plot", "c.h5", *words]) == 0
+    assert capsys.readouterr().out.partition(":")[0] in set(words) & set(names)
+    with pytest.raises(SystemExit):
+        main(["plot", "c.h5", "--misspelt"])
 
 
 def test_a_narrow_cloud_is_enlarged_under_a_view_of_the_whole_band():

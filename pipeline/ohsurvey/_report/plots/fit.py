@@ -9,7 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from ohsurvey._catalogue.records import Record
 from ohsurvey._errors import InputError
-from ohsurvey._report.plots import curves
+from ohsurvey._inference.summaries.channels import Channels, Settings, central_values
+from ohsurvey._report.curves import VISIBLE, drawable
+from ohsurvey._report.plots.smooth import Curves, model_curves
 from ohsurvey._report.plots.style import (
     COMPONENT_COLOURS,
     INK,
@@ -38,29 +40,21 @@ LEFT, RIGHT, TOP, BOTTOM = 0.72, 0.12, 0.68, 0.42
 RESIDUAL, GAP, OVERVIEW = 0.4, 0.08, 0.8
 
 
-def drawable(record: Record) -> list[Spectrum]:
-    """The spectra that have something to show."""
-    return [
-        spectrum
-        for spectrum in record.sightline.spectra
-        if len(spectrum.velocity) == len(spectrum.value) and np.isfinite(spectrum.value).sum() > 1
-    ]
-
-
 @styled()
-def plot_fit(record: Record, settings: curves.Settings, velocity: Range | None = None) -> Figure:
+def plot_fit(record: Record, settings: Settings, velocity: Range | None = None) -> Figure:
     """Each spectrum with its model, 95% band, components, residuals, cuts and masked channels.
 
     ``velocity`` is the range to show in km/s; by default, the components and their surroundings.
     """
-    spectra, fit = drawable(record), record.fit
+    panels, fit = drawable(record, settings), record.fit
+    spectra = [channels.spectrum for channels in panels]
     if not spectra:
         raise InputError(
             f"{record.sightline.name!r} has no spectrum to plot: its status is {record.status}. "
             f"{record.reason}"
         )
     band = min(s.velocity[0] for s in spectra), max(s.velocity[-1] for s in spectra)
-    view = _chosen_view(velocity, band) if velocity else _default_view(spectra, fit, band)
+    view = _chosen_view(velocity, band) if velocity else _default_view(fit, band)
     zoomed = velocity is None and view != band
 
     lines = sorted({spectrum.line for spectrum in spectra})
@@ -70,21 +64,22 @@ def plot_fit(record: Record, settings: curves.Settings, velocity: Range | None =
     top = BOTTOM + len(lines) * row_height - GAP
     figure = Figure(figsize=(PAGE_WIDTH, top + OVERVIEW * zoomed + TOP))
     width = PAGE_WIDTH / len(columns) - LEFT - RIGHT
-    for spectrum in spectra:
+    for channels in panels:
+        spectrum = channels.spectrum
         left = LEFT + columns.index(spectrum.kind in ("texp", "tb")) * PAGE_WIDTH / 2
         bottom = top - lines.index(spectrum.line) * row_height - panel
         lowest = main = _add_axes(figure, (left, bottom, width, panel), view, spectrum.name)
         shown = _channels_in(spectrum, view)
-        _draw_data(main, spectrum, fit, shown)
-        if fit and curves.was_fitted(spectrum, fit):
+        _draw_data(main, channels, shown)
+        if fit and channels.adopted:
             box = (left, bottom - RESIDUAL, width, RESIDUAL)
             lowest = _add_axes(figure, box, view, f"{spectrum.name} residuals")
-            _draw_model(main, curves.model_curves(spectrum, fit, shown, settings))
-            _draw_residuals(lowest, spectrum, fit, shown, settings)
+            _draw_model(main, model_curves(channels, shown))
+            _draw_residuals(lowest, channels, shown)
             _draw_cuts([main, lowest], fit, band)
             if spectrum.line == lines[0]:
                 _number_components(main, fit, view)
-        _draw_masked(main, spectrum, fit, shown)
+        _draw_masked(main, channels, shown)
         if spectrum.line == max(s.line for s in spectra if s.kind == spectrum.kind):
             lowest.tick_params(labelbottom=True)
             if spectrum.line == lines[-1]:
@@ -92,7 +87,7 @@ def plot_fit(record: Record, settings: curves.Settings, velocity: Range | None =
     _align_labels(figure, width)
     if zoomed and fit:
         box = (LEFT, top + 0.38, PAGE_WIDTH - LEFT - RIGHT, OVERVIEW - 0.32)
-        _draw_overview(_add_axes(figure, box, band, "overview"), spectra, fit, view)
+        _draw_overview(_add_axes(figure, box, band, "overview"), panels, fit, view)
     _add_heading(figure, record)
     return figure
 
@@ -107,10 +102,10 @@ def _chosen_view(velocity: Range, band: Range) -> Range:
     return lo, hi
 
 
-def _default_view(spectra: list[Spectrum], fit: SightlineFit | None, band: Range) -> Range:
+def _default_view(fit: SightlineFit | None, band: Range) -> Range:
     if fit is None or not fit.components:
         return band
-    clouds = [curves.central_values(component) for component in fit.components]
+    clouds = [central_values(component) for component in fit.components]
     lo = min(cloud["velocity"] - 2 * cloud["fwhm"] for cloud in clouds)
     hi = max(cloud["velocity"] + 2 * cloud["fwhm"] for cloud in clouds)
     margin = max(0.2 * (hi - lo), 15 * max(s.channel_width for s in fit.spectra))
@@ -149,9 +144,14 @@ def _steps(axes: Axes, velocity: Array, value: Array, **options: Any) -> None:
     axes.plot(x, y, drawstyle="steps-mid", lw=0.7 if len(x) < 400 else 0.4, **options)
 
 
-def _draw_data(axes: Axes, spectrum: Spectrum, fit: SightlineFit | None, shown: slice) -> None:
-    kept = np.where(curves.masked_channels(spectrum, fit), np.nan, spectrum.value)
-    _steps(axes, spectrum.velocity[shown], kept[shown], color="#555555", label="Data")
+def _kept(channels: Channels) -> Array:
+    """The data that were fitted, or all of them if none was."""
+    return np.where(channels.masked, np.nan, channels.data) if channels.adopted else channels.data
+
+
+def _draw_data(axes: Axes, channels: Channels, shown: slice) -> None:
+    spectrum = channels.spectrum
+    _steps(axes, spectrum.velocity[shown], _kept(channels)[shown], color="#555555", label="Data")
     axes.set_ylabel(KIND_LABELS[spectrum.kind])
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.margins(y=0.12)
@@ -166,33 +166,39 @@ def _draw_data(axes: Axes, spectrum: Spectrum, fit: SightlineFit | None, shown: 
     )
 
 
-def _draw_model(axes: Axes, model: curves.Curves) -> None:
+def _draw_model(axes: Axes, model: Curves) -> None:
     v = model.velocity
-    if not model.components:
-        axes.plot(v, model.baseline, color=RED, lw=1, label="Baseline")
-        return
-    if model.baseline.any():
-        axes.plot(v, model.baseline, color=INK, lw=0.5, ls="-.", label="Baseline")
-    axes.plot(v, model.model, color=RED, lw=1, label="Model", zorder=4)
+
+    def measured(curve: Array) -> Array:
+        return np.where(model.guessed, np.nan, curve)
+
+    if model.components and model.baseline.any():
+        axes.plot(v, measured(model.baseline), color=INK, lw=0.5, ls="-.", label="Baseline")
+    label = "Model" if model.components else "Baseline"
+    axes.plot(v, measured(model.model), color=RED, lw=1, label=label, zorder=4)
     for number, curve in enumerate(model.components if len(model.components) > 1 else ()):
         height = np.abs(curve - model.baseline)
-        visible = np.where(height > 0.003 * np.nanmax(height, initial=0), curve, np.nan)
+        visible = np.where(height > VISIBLE * np.nanmax(height, initial=0), measured(curve), np.nan)
         colour = COMPONENT_COLOURS[number % len(COMPONENT_COLOURS)]
         axes.plot(
             v, visible, color=colour, lw=0.9, ls=(0, (4, 1.2)), label="Components", zorder=3.5
         )
-    # A broad component that trades off against the baseline has a band far taller than the data.
+    # What follows must not set the scale. A baseline may run wild through a mask, and a broad
+    # component that trades off against the baseline has a band far taller than the data.
     axes.set_ylim(axes.get_ylim())
-    axes.fill_between(v, *model.band, color=RED, alpha=0.28, lw=0, label="95% band", zorder=3)
+    if model.guessed.any():
+        joined = np.convolve(model.guessed, [1, 1, 1])[1:-1] > 0
+        guess = np.where(joined, model.model, np.nan)
+        axes.plot(v, guess, color=RED, lw=0.7, ls=":", label="Not measured", zorder=4)
+    if model.components:
+        band = measured(model.band)
+        axes.fill_between(v, *band, color=RED, alpha=0.28, lw=0, label="95% band", zorder=3)
 
 
-def _draw_residuals(
-    axes: Axes, spectrum: Spectrum, fit: SightlineFit, shown: slice, settings: curves.Settings
-) -> None:
-    v, rms = spectrum.velocity[shown], curves.noise(spectrum, fit)[shown]
-    left = curves.residuals(spectrum, fit, settings)[shown]
-    label = "Median rms" if spectrum.rms is None else "Given rms"
-    axes.fill_between(v, -rms, rms, color="#c9d7e4", lw=0, step="mid", label=label)
+def _draw_residuals(axes: Axes, channels: Channels, shown: slice) -> None:
+    v, left = channels.velocity[shown], channels.residual[shown]
+    rms = np.where(channels.masked, np.nan, channels.rms)[shown]
+    axes.fill_between(v, -rms, rms, color="#c9d7e4", lw=0, step="mid", label="rms")
     _steps(axes, v, left, color="#555555")
     sizes = np.abs(np.concatenate([left, 2.5 * rms]))
     limit = 1.15 * sizes[np.isfinite(sizes)].max(initial=0) or 1.0
@@ -202,23 +208,24 @@ def _draw_residuals(
 
 
 def _draw_cuts(panels: list[Axes], fit: SightlineFit, band: Range) -> None:
-    """Mark where segments meet, and shade what lies in none."""
+    """Mark where segments meet, and shade what lies in none that was fitted."""
     lo, hi = panels[0].get_xlim()
     channel = max(spectrum.channel_width for spectrum in fit.spectra)
-    ends = [band[0], *(segment.v_max for segment in fit.segments)]
-    starts = [*(segment.v_min for segment in fit.segments), band[1]]
+    segments = [segment for segment in fit.segments if segment.rungs]
+    ends = [band[0], *(segment.v_max for segment in segments)]
+    starts = [*(segment.v_min for segment in segments), band[1]]
     for number, (end, start) in enumerate(zip(ends, starts, strict=True)):
         for axes in panels if start > lo and end < hi else ():
             if start - end > 2 * channel:
                 axes.axvspan(end, start, color="#ececec", lw=0, zorder=0, label="Not fitted")
-            elif 0 < number < len(fit.segments):
+            elif 0 < number < len(segments):
                 axes.axvline((end + start) / 2, color=INK, lw=0.7, ls=":", label="Segment cut")
 
 
-def _draw_masked(axes: Axes, spectrum: Spectrum, fit: SightlineFit | None, shown: slice) -> None:
+def _draw_masked(axes: Axes, channels: Channels, shown: slice) -> None:
     """Masked channels, held at the panel's edge so that a maser does not set the scale."""
-    masked = curves.masked_channels(spectrum, fit)[shown]
-    if masked.any():
+    spectrum, masked = channels.spectrum, (channels.masked & ~channels.blank)[shown]
+    if channels.masks and masked.any():
         lo, hi = axes.set_ylim(axes.get_ylim())
         inset = 0.04 * (hi - lo)
         value = np.clip(spectrum.value[shown][masked], lo + inset, hi - inset)
@@ -258,11 +265,14 @@ def _number_components(axes: Axes, fit: SightlineFit, view: Range) -> None:
             )
 
 
-def _draw_overview(axes: Axes, spectra: list[Spectrum], fit: SightlineFit, view: Range) -> None:
+def _draw_overview(axes: Axes, panels: list[Channels], fit: SightlineFit, view: Range) -> None:
     """The whole band of the strongest line, with the part that is enlarged below."""
-    spectrum = max(spectra, key=lambda s: (s.kind != "texp", s.line == 1667, s.line == 1665))
-    kept = np.where(curves.masked_channels(spectrum, fit), np.nan, spectrum.value)
-    _steps(axes, spectrum.velocity, kept, color="#555555")
+    ranks = [
+        (s.kind != "texp", s.line == 1667, s.line == 1665) for s in (p.spectrum for p in panels)
+    ]
+    channels = panels[ranks.index(max(ranks))]
+    spectrum = channels.spectrum
+    _steps(axes, spectrum.velocity, _kept(channels), color="#555555")
     axes.axvspan(*view, color="#f3ecc4", lw=0, zorder=0, label="Enlarged")
     if fit.masks:
         centres = [(mask.v_min + mask.v_max) / 2 for mask in fit.masks]

@@ -11,6 +11,7 @@ from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from ohsurvey._catalogue.records import Record
 from ohsurvey._errors import InputError
+from ohsurvey._model.models import MODELS
 from ohsurvey._report.plots.style import BLUE, GREY, INK, PAGE_WIDTH, RED, frame, plain, styled
 from ohsurvey._results import Component, SegmentFit, SightlineFit
 from ohsurvey._sightline import LINES
@@ -52,14 +53,19 @@ def plot_ladder(record: Record, settings: Mapping[str, Any]) -> Figure:
         if number % columns == 0:
             axes.set_ylabel(r"ln($Z_N$ / $Z_\mathrm{accepted}$)")
     figure.suptitle(f"{plain(record.sightline.name, 12 + 16 * columns)}: evidence ladder")
-    figure.axes[0].plot([], [], " ", marker=r"$\%$", color=INK, mew=0, label="Probability")
-    entries = figure.axes[0].get_legend_handles_labels()
+    keyed = max(figure.axes, key=lambda axes: bool(axes.lines))
+    keyed.plot([], [], " ", marker=r"$\%$", color=INK, mew=0, label="Probability")
+    entries = keyed.get_legend_handles_labels()
     spacing: Any = {"handlelength": 1.2, "handletextpad": 0.4, "columnspacing": 1.0}
     figure.legend(*entries, loc="outside lower center", ncols=3, fontsize=6.5, **spacing)
     return figure
 
 
 def _draw_ladder(axes: Axes, segment: SegmentFit, bayes_factor: float) -> None:
+    if not segment.rungs:
+        axes.text(0.5, 0.5, "The fit failed", transform=axes.transAxes, ha="center", color=GREY)
+        axes.set(xticks=[], yticks=[])
+        return
     accepted = next(rung for rung in segment.rungs if rung.accepted)
     count = [rung.n_components for rung in segment.rungs]
     gain = np.array([rung.ln_evidence - accepted.ln_evidence for rung in segment.rungs])
@@ -170,7 +176,7 @@ def _chosen(name: str, found: list[Component], numbers: Sequence[int] | None) ->
 def _parameters(component: Component) -> list[str]:
     """The model's own parameters, or with fewer lines those that the data constrain."""
     measured = [name for name in _LABELS if name in component.estimates and name in component.draws]
-    on_off = ["velocity", "fwhm", "log_n1", *(f"inv_tex_{line}" for line in LINES[:3])]
+    on_off = list(MODELS["on_off"].parameters())
     return on_off if set(on_off) <= set(measured) else measured
 
 

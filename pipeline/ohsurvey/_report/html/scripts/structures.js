@@ -1,0 +1,3 @@
+async function loadStructures() {}
+const structureLinks = () => [];
+async function drawStructures() {}
