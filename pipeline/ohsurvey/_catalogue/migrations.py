@@ -5,10 +5,14 @@ only where something better can be computed from what the file does hold.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from ohsurvey._catalogue.rows import Rows, completed
+import numpy as np
+
+from ohsurvey._catalogue.records import pack, unpack
+from ohsurvey._catalogue.rows import Rows, completed, counts, select
+from ohsurvey._catalogue.schema import merged_columns
 
 Settings = Mapping[str, Any]
 
@@ -26,7 +30,39 @@ class Migration:
     apply: Callable[[Rows, Settings], Rows]
 
 
-MIGRATIONS: tuple[Migration, ...] = ()
+def _add_features(rows: Rows, settings: Settings) -> Rows:
+    """Features and masers, from the stored draws and spectra."""
+    # Imported here, since it loads numba, which nothing else that reads a catalogue needs.
+    from ohsurvey._inference.summaries.features import with_features
+
+    chosen = counts(rows, "components") + counts(rows, "masks") > 0
+    fresh = pack(
+        replace(r, fit=r.fit and with_features(r.sightline, r.fit, settings))
+        for r in unpack(select(rows, chosen))
+    )
+    sightlines, components = np.copy(rows["sightlines"]), np.copy(rows["components"])
+    sightlines["n_features"][chosen] = fresh["sightlines"]["n_features"]
+    components["feature"] = fresh["components"]["feature"]
+    changed = {"sightlines": sightlines, "components": components}
+    return rows | changed | {name: fresh[name] for name in ("features", "masers")}
+
+
+def _whole(table: str) -> tuple[str, ...]:
+    return tuple(column.name for column in merged_columns(table))
+
+
+MIGRATIONS = (
+    Migration(
+        version=2,
+        columns={
+            "sightlines": ("n_features",),
+            "components": ("feature",),
+            "features": _whole("features"),
+            "masers": _whole("masers"),
+        },
+        apply=_add_features,
+    ),
+)
 
 
 def upgrade(rows: Rows, version: int, settings: Settings) -> Rows:

@@ -11,8 +11,9 @@ from astropy.table import Table
 from ohsurvey._catalogue.schema import TABLES
 from ohsurvey._cli.main import main
 from ohsurvey._flags import Flag
-from ohsurvey._model.lines import on_off_columns
-from ohsurvey._report.tables.derived import DERIVED, column_per_kelvin, satellite_pattern
+from ohsurvey._inference.summaries.integrals import column_per_tex
+from ohsurvey._model.lines import GAUSSIAN_AREA, on_off_columns
+from ohsurvey._report.tables.derived import DERIVED, satellite_pattern
 from ohsurvey._report.tables.export import export, export_table
 from ohsurvey._results import Estimate
 from support.results import (
@@ -133,7 +134,7 @@ def test_derived_values_follow_their_definitions(tmp_path):
 @pytest.mark.parametrize("line", [1665, 1667])
 def test_column_per_kelvin_matches_the_level_populations_in_equilibrium(line):
     columns = on_off_columns(1.5, 14.0, [1 / 40] * 3)
-    found = column_per_kelvin(line, columns[f"tau_{line}"], 1.5)
+    found = column_per_tex(line) * GAUSSIAN_AREA * columns[f"tau_{line}"] * 1.5
     assert found == pytest.approx(10 ** columns["log_n_oh"] / 40, rel=1e-3)
 
 

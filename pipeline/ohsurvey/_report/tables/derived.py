@@ -12,7 +12,8 @@ from ohsurvey._catalogue.columns import TEXT, Column, with_interval
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.schema import COLUMNS_PER_TEX, INTEGRALS
 from ohsurvey._flags import Flag
-from ohsurvey._model.lines import GAUSSIAN_AREA, LEVEL_WEIGHT, LINE_TEMPERATURE, OPACITY, SUM_RULE
+from ohsurvey._inference.summaries.integrals import column_per_tex
+from ohsurvey._model.lines import GAUSSIAN_AREA, SUM_RULE
 from ohsurvey._sightline import LINES, MAIN_LINES, Array
 
 SATELLITES = (1612, 1720)
@@ -49,12 +50,6 @@ _PATTERN = Column(
 DERIVED = (*with_interval(*_ESTIMATES), *_CHANCES, _PATTERN)
 
 
-def column_per_kelvin(line: int, tau: Array, fwhm: Array) -> Array:
-    """N(OH)/Tex in cm⁻² K⁻¹, if all sublevels are about equally filled (|Tex| ≫ 0.08 K)."""
-    index = LINES.index(line)
-    return LEVEL_WEIGHT.sum() * tau * fwhm / (OPACITY[index] * LINE_TEMPERATURE[index])
-
-
 def derive(draws: Mapping[str, Array]) -> dict[str, Array]:
     """Draws of each derived quantity that these draws of catalogue columns allow."""
     result = {}
@@ -63,7 +58,7 @@ def derive(draws: Mapping[str, Array]) -> dict[str, Array]:
         for line, peak in peaks.items():
             result[f"int_{kind}_{line}"] = GAUSSIAN_AREA * peak * draws["fwhm"]
             if kind == "tau" and line in MAIN_LINES:
-                result[f"n_oh_per_tex_{line}"] = column_per_kelvin(line, peak, draws["fwhm"])
+                result[f"n_oh_per_tex_{line}"] = column_per_tex(line) * result[f"int_tau_{line}"]
         if peaks.keys() >= set(MAIN_LINES):
             result["ratio_1667_1665"] = peaks[1667] / np.where(peaks[1665], peaks[1665], np.nan)
         if kind == "tau" and len(peaks) == len(LINES):
