@@ -16,9 +16,8 @@ from scipy.special import ndtr
 
 from ohsurvey._flags import Flag
 from ohsurvey._inference.summaries.channels import Channels, Settings, channels
-from ohsurvey._inference.summaries.integrals import LIMIT_SIGMA, integrals
+from ohsurvey._inference.summaries.integrals import LIMIT_SIGMA, column_per_tex, integrals
 from ohsurvey._inference.summaries.masers import find_masers
-from ohsurvey._inference.summaries.integrals import column_per_tex
 from ohsurvey._model.lines import FWHM_PER_SIGMA, GAUSSIAN_AREA, SUM_RULE
 from ohsurvey._results import Component, Estimate, Feature, SightlineFit
 from ohsurvey._sightline import LINES, MAIN_LINES, Array, Sightline
@@ -169,7 +168,9 @@ def _limits(
     limits = {}
     for name, own in faint.items():
         error = max(own.hi - own.median, own.median - own.lo)
-        limits[name] = LIMIT_SIGMA * float(np.fmax(error, direct[name].error if name in direct else 0))
+        limits[name] = LIMIT_SIGMA * float(
+            np.fmax(error, direct[name].error if name in direct else 0)
+        )
     return limits
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
+from ohsurvey._flags import Flag
 from ohsurvey._inference.summaries.channels import Channels
 from ohsurvey._model.lines import GAUSSIAN_AREA, LEVEL_WEIGHT, LINE_TEMPERATURE, OPACITY
 from ohsurvey._model.spectra import smoothing_share
@@ -60,6 +61,9 @@ def integrate(channels: Channels, lo: float, hi: float) -> Integral:
     """
     width = overlap(channels, lo, hi)
     usable = ~channels.masked
+    for segment in channels.fit.segments if channels.fit else ():
+        if segment.flags & Flag.FAILED:  # its lines are unknown, and may be in the baseline
+            usable &= (channels.velocity < segment.v_min) | (channels.velocity > segment.v_max)
     coverage = min(float(width @ usable) / (hi - lo), 1.0)
     if coverage < MIN_COVERAGE or channels.adopted is None:
         return Integral(np.nan, np.nan, coverage)

@@ -16,6 +16,7 @@ from ohsurvey._sightline import LINES, Array
 # the rms. Noise does that in fewer than one maser in a thousand.
 PROMINENCE = 7.0
 SHARE_OF_BRIGHTEST = 0.25  # a fitted maser's other lines are masers too if they emit this much
+SUMMIT_FLOOR = 0.1  # channels: the error of a bright peak's velocity, since it is no true Gaussian
 REACH = 1.3  # FWHMs to each side of a fitted maser's centre, which hold 99.8% of it
 
 
@@ -42,7 +43,9 @@ def _maser_channels(channels: Channels, fitted: Sequence[Component]) -> np.ndarr
     for component in fitted if channels.adopted and spectrum.kind != "texp" else ():
         if spectrum.line in _emitting_lines(component):
             centre, fwhm = (component.estimates[name].median for name in ("velocity", "fwhm"))
-            inside |= np.abs(velocity - centre) <= REACH * np.hypot(fwhm, channels.adopted.channel_width)
+            inside |= np.abs(velocity - centre) <= REACH * np.hypot(
+                fwhm, channels.adopted.channel_width
+            )
     return inside
 
 
@@ -124,4 +127,5 @@ def _summit(height: Array, noise: Array, top: int) -> tuple[float, float]:
         return anywhere_in_the_channel
     offset = (after - before) / (2 * bend)
     slopes = np.array([offset - 0.5, -2 * offset, offset + 0.5]) / bend
-    return float(offset), float(np.linalg.norm(slopes * noise[three] / height[three]))
+    error = np.linalg.norm(slopes * noise[three] / height[three])
+    return float(offset), float(np.hypot(error, SUMMIT_FLOOR))

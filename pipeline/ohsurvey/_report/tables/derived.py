@@ -66,11 +66,13 @@ def derive(draws: Mapping[str, Array]) -> dict[str, Array]:
     return result
 
 
-def derived_columns(catalogue: Catalogue) -> dict[str, NDArray[Any]]:
-    """The values of the DERIVED columns, for each row of `components`."""
-    medians = catalogue.array("components", [*_NEEDED, "flags"])
+def derived_columns(
+    catalogue: Catalogue, sightlines: slice | None = None
+) -> dict[str, NDArray[Any]]:
+    """The values of the DERIVED columns, for the components of all or some `sightlines`."""
+    medians = catalogue.array("components", [*_NEEDED, "flags"], sightlines)
     columns = {c.name: np.full(len(medians), np.nan) for c in DERIVED if c is not _PATTERN}
-    stream = enumerate(catalogue.draws())
+    stream = enumerate(catalogue.draws(sightlines))
     while batch := list(islice(stream, COMPONENTS_AT_ONCE)):
         alike: dict[tuple[tuple[str, ...], int], dict[int, Any]] = defaultdict(dict)
         for row, draws in batch:

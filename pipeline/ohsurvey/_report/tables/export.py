@@ -1,49 +1,90 @@
-"""A catalogue's tables in the formats that TOPCAT, journals and spreadsheets take."""
+"""A catalogue's tables, with what is derived from them, for TOPCAT, journals and spreadsheets."""
 
-import csv
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from astropy.io import votable
-from astropy.table import Table
 
-from ohsurvey._catalogue.reader import Catalogue, as_table
-from ohsurvey._catalogue.schema import TABLES, merged_columns
+from ohsurvey._catalogue.columns import VELOCITY_UCD, Column
+from ohsurvey._catalogue.metadata import Metadata
+from ohsurvey._catalogue.reader import Catalogue
+from ohsurvey._catalogue.schema import TABLES
 from ohsurvey._errors import InputError
+from ohsurvey._inference.summaries.integrals import column_per_tex
 from ohsurvey._report.output import writing
 from ohsurvey._report.tables.derived import DERIVED, derived_columns
+from ohsurvey._report.tables.integrals import INTEGRAL_COLUMNS, check_range, integral_rows
+from ohsurvey._report.tables.rounding import COMPANIONS, with_companions
+from ohsurvey._report.tables.sheet import Piece, Sheet, Spool, spooled
+from ohsurvey._sightline import MAIN_LINES
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 SOURCE_COLUMNS = ("name", "ra", "dec", "glon", "glat")
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
-_FORMULA_STARTS = ("=", "+", "-", "@")
+SIGHTLINES_AT_ONCE = 8192
+SUFFIXES = (".fits", ".vot", ".xml", ".ecsv", ".csv", ".mrt", ".tex")
+
+# The columns of each table that a printed page has room for, as patterns of their names.
+PRINTED = {
+    "features": r"name|velocity|fwhm|int_\w+_\d+|n_oh_1667|log_n_oh|flag_names",
+    "components": r"name|velocity|fwhm|(tau|tb)_\d+|n_oh_1667|log_n_oh|tex_166\d|flag_names",
+    "integrals": r"name|int_\w+_\d+|n_oh_1667|flag_names",
+    "masers": "name|line|velocity|v_min|v_max|peak|integrated|unit",
+    "sightlines": r"name|glon|glat|continuum_(166\d|unit)|rms_\w+|n_features|status",
+    "structures": r"structure|glon|glat|velocity|fwhm|snr|int_\w+_\d+|flag_names",
+}
 
 
-def export_table(catalogue: Catalogue, name: str = "components", drop_empty: bool = False) -> Table:
-    """A table with each row's source name and position; components gain the derived columns.
+def export_sheet(
+    catalogue: Catalogue,
+    name: str = "components",
+    velocity: Sequence[float] | None = None,
+    assume_tex: float | None = None,
+) -> Sheet:
+    """A table with each row's source name and position, and the columns derived from it.
 
-    ``drop_empty`` leaves out the columns of numbers in which nothing was measured.
+    Parameters
+    ----------
+    velocity
+        The range of the `integrals` table, km/s.
+    assume_tex
+        An excitation temperature, K, for which to add column densities.
     """
-    array = catalogue.array(name)
-    columns = [(column, array[column.name]) for column in merged_columns(name)]
-    if name != "sightlines":
-        sources = catalogue.array("sightlines", ["sightline", *SOURCE_COLUMNS])
-        sources = sources[np.searchsorted(sources["sightline"], array["sightline"])]
-        described = [c for c in TABLES["sightlines"] if c.name in SOURCE_COLUMNS]
-        columns[1:1] = [(column, sources[column.name]) for column in described]
-    if name == "components":
-        derived = derived_columns(catalogue)
-        columns += [(column, derived[column.name]) for column in DERIVED]
-    if drop_empty and len(array):
-        columns = [(c, v) for c, v in columns if v.dtype.kind != "f" or not np.isnan(v).all()]
-    table = as_table(columns)
-    metadata = catalogue.metadata
-    table.meta.update(
-        name=name, creator=f"ohsurvey {metadata.software_version}", partial=metadata.partial
-    )
-    return table
+    if name not in (*catalogue.tables, "integrals"):
+        choices = ", ".join([*catalogue.tables, "integrals"])
+        raise InputError(f"A catalogue has no table {name!r}. Choose: {choices}.")
+    if (name == "integrals") != (velocity is not None):
+        raise InputError("Give --table integrals and --velocity LO HI together, or neither.")
+    meta = header_facts(name, catalogue.metadata)
+    if velocity is not None:
+        check_range(catalogue, *velocity)
+        meta |= {"v_min": float(velocity[0]), "v_max": float(velocity[1])}
+        columns = list(INTEGRAL_COLUMNS)
+    else:
+        columns = [*catalogue.columns(name), *(DERIVED if name == "components" else ())]
+    if name in (*TABLES, "integrals"):
+        sources = _source_columns(catalogue) if name != "sightlines" else []
+        columns[1:1] = sources
+        sheet = Sheet(in_frame(columns, meta), _pieces(catalogue, name, sources, velocity), meta)
+    else:  # a table about the whole catalogue
+        array = catalogue.array(name)
+        sheet = Sheet(columns, [{column.name: array[column.name] for column in columns}], meta)
+    if name == "masers":
+        sheet = _with_maser_units(sheet, catalogue)
+    return sheet if assume_tex is None else _with_column_densities(sheet, catalogue, assume_tex)
+
+
+def export_table(
+    catalogue: Catalogue, name: str = "components", drop_empty: bool = False, **options: Any
+) -> "Table":
+    """`export_sheet` in memory. ``drop_empty`` leaves out columns in which nothing was measured."""
+    return export_sheet(catalogue, name, **options).table(drop_empty)
 
 
 def export(
@@ -52,79 +93,172 @@ def export(
     name: str = "components",
     drop_empty: bool = False,
     overwrite: bool = False,
+    columns: Sequence[str] | None = None,
+    **options: Any,
 ) -> list[Path]:
-    """Write a table in the format that the suffix names, and return the files written."""
-    suffix = path.suffix.lower()
-    if suffix not in _WRITERS:
-        raise InputError(f"{path}: the name must end in one of {', '.join(_WRITERS)}.")
-    writers = {path: _WRITERS[suffix]}
-    if suffix == ".csv":  # any line but the header would trouble a spreadsheet
-        writers[path.with_suffix(".columns.csv")] = _write_legend
+    """Write `export_sheet` in the format that the suffix names, and return the files written."""
+    return write_sheet(
+        export_sheet(catalogue, name, **options), path, drop_empty, overwrite, columns
+    )
+
+
+def header_facts(name: str, metadata: Metadata) -> dict[str, Any]:
+    """What an export's header says. The velocity frame and convention are left out if unknown."""
+    facts = {"name": name, "creator": f"ohsurvey {metadata.software_version}"}
+    stated = {
+        "velocity_frame": metadata.velocity_frame,
+        "velocity_convention": metadata.velocity_convention,
+    }
+    return facts | {"partial": metadata.partial} | {key: x for key, x in stated.items() if x}
+
+
+def in_frame(columns: Sequence[Column], meta: Mapping[str, Any]) -> list[Column]:
+    """The columns, with the frame named in the description of each velocity."""
+    frame = meta.get("velocity_frame", "frame of the input")
+    return [
+        replace(c, description=f"{c.description} ({frame})")
+        if c.ucd.startswith(VELOCITY_UCD) and c.name in ("velocity", "v_min", "v_max")
+        else c
+        for c in columns
+    ]
+
+
+def _source_columns(catalogue: Catalogue) -> list[Column]:
+    name, *position = SOURCE_COLUMNS
+    names = (name, "field", *position) if catalogue.metadata.fields else SOURCE_COLUMNS
+    known = {column.name: column for column in TABLES["sightlines"]}
+    return [known[name] for name in names]
+
+
+def _pieces(
+    catalogue: Catalogue, name: str, sources: Sequence[Column], velocity: Sequence[float] | None
+) -> Iterator[Piece]:
+    for start in range(0, max(len(catalogue), 1), SIGHTLINES_AT_ONCE):
+        some = slice(start, start + SIGHTLINES_AT_ONCE)
+        if velocity is not None:
+            piece = integral_rows(catalogue, velocity[0], velocity[1], some)
+        else:
+            array = catalogue.array(name, sightlines=some)
+            piece = {column: array[column] for column in array.dtype.names or ()}
+        if name == "components":
+            piece |= derived_columns(catalogue, some)
+        if sources:
+            known = catalogue.array("sightlines", ["sightline", *(c.name for c in sources)], some)
+            known = known[np.searchsorted(known["sightline"], piece["sightline"])]
+            piece |= {column.name: known[column.name] for column in sources}
+        yield piece
+
+
+def _with_maser_units(sheet: Sheet, catalogue: Catalogue) -> Sheet:
+    """Give the strengths a unit, if every maser has the same."""
+    found = {
+        unit for rows in catalogue.chunks("masers", ["unit"]) for unit in rows["unit"].tolist()
+    }
+    if len(found) != 1 or (unit := found.pop().decode()) not in ("K", "Jy", "Jy/beam"):
+        return sheet
+    units = {"peak": unit, "integrated": f"{unit.replace('/beam', ' beam-1')} km s-1"}
+    columns = [
+        replace(c, unit=units.get(c.name.removesuffix("_err"), c.unit)) for c in sheet.columns
+    ]
+    return replace(sheet, columns=columns)
+
+
+def _with_column_densities(sheet: Sheet, catalogue: Catalogue, tex: float) -> Sheet:
+    """Add N(OH) from each main line's integrated τ, with the same interval, error and limit."""
+    if not 0 < tex < np.inf:
+        raise InputError(f"--assume-tex needs a positive temperature in K, not {tex:g}.")
+    known = {column.name: column for column in sheet.columns}
+    if "int_tau_1667" not in known:
+        raise InputError("--assume-tex applies to the features, components and integrals tables.")
+    models = {
+        m for rows in catalogue.chunks("sightlines", ["model"]) for m in rows["model"].tolist()
+    }
+    if models - {b""} == {b"brightness"}:
+        raise InputError(
+            f"{catalogue.label} holds only brightness, and --assume-tex needs optical depths."
+        )
+    added = {}
+    for line in MAIN_LINES:
+        for ending in ("", *COMPANIONS):
+            if source := known.get(f"int_tau_{line}{ending}"):
+                words = source.description.replace("int_tau", "n_oh")
+                column = Column(
+                    f"n_oh_{line}{ending}",
+                    "<f8",
+                    words if ending else f"N(OH) from the {line} MHz line, for Tex = {tex:g} K",
+                    source.ucd.replace(known["int_tau_1667"].ucd, "phys.columnDensity"),
+                    "1 / cm2",
+                )
+                added[column] = (source.name, tex * column_per_tex(line))
+    pieces = (
+        {**piece, **{c.name: factor * piece[name] for c, (name, factor) in added.items()}}
+        for piece in sheet.pieces
+    )
+    return Sheet([*sheet.columns, *added], pieces, {**sheet.meta, "assumed_tex": tex})
+
+
+def write_sheet(
+    sheet: Sheet,
+    path: Path,
+    drop_empty: bool = False,
+    overwrite: bool = False,
+    columns: Sequence[str] | None = None,
+) -> list[Path]:
+    """Write a sheet in the format that the suffix names, and return the files written.
+
+    ``columns`` keeps only these, each with its interval, error and limit.
+    """
+    writers = _writers(path, _title(sheet.meta))
     for target in writers:
         if target.exists() and not overwrite:
             raise InputError(f"{target} exists. Choose another name, or add --overwrite.")
-    table = export_table(catalogue, name, drop_empty)
-    # Control characters are illegal in FITS and XML, and break lines in the other two.
-    _map_text(table, lambda text: _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text))
-    for target, write in writers.items():
-        with writing(target) as temporary:
-            write(table.copy(copy_data=False), temporary)
+    known = {column.name: column for column in sheet.columns}
+    if not columns and path.suffix.lower() == ".tex":
+        printed = PRINTED.get(sheet.meta["name"], r"\w+")
+        columns = sorted(filter(re.compile(printed).fullmatch, known), key="flag_names".__eq__)
+    for name in columns or ():
+        if name not in known:
+            like = ", ".join(get_close_matches(name, known) or list(known)[:8])
+            raise InputError(
+                f"The {sheet.meta['name']} table has no column {name!r}. It has {like}."
+            )
+    if columns:
+        sheet = replace(sheet, columns=[known[name] for name in with_companions(columns, known)])
+    with ExitStack() as stack:
+        temporaries = [stack.enter_context(writing(target)) for target in writers]
+        spool = stack.enter_context(spooled(sheet, path.parent))
+        for write, temporary in zip(writers.values(), temporaries, strict=True):
+            write(spool.without_empty_numbers() if drop_empty else spool, temporary)
     return list(writers)
 
 
-def _map_text(table: Table, change: Callable[[str], Any], kind: str = "U") -> None:
-    for column in list(table.itercols()):
-        if column.dtype.kind == "U":
-            changed = np.array([change(text) for text in column.tolist()], dtype=kind)
-            table[column.name] = column.copy(data=changed)
+def _writers(path: Path, title: str) -> dict[Path, Callable[[Spool, Path], None]]:
+    from ohsurvey._report.tables import formats, latex, mrt  # slow to import
+
+    match path.suffix.lower():
+        case ".fits":
+            return {path: formats.write_fits}
+        case ".vot" | ".xml":
+            return {path: formats.write_votable}
+        case ".ecsv":
+            return {path: formats.write_ecsv}
+        case ".csv":
+            return {path: formats.write_csv, path.with_suffix(".columns.csv"): formats.write_legend}
+        case ".mrt":
+            return {path: lambda spool, file: mrt.write_mrt(spool, file, title)}
+        case ".tex":
+            return {path: lambda spool, file: latex.write_latex(spool, file, title)}
+    raise InputError(f"{path}: the name must end in one of {', '.join(SUFFIXES)}.")
 
 
-def _write_fits(table: Table, path: Path) -> None:
-    _map_text(table, str.encode, "S")  # FITS knows only ASCII; astropy reads UTF-8 back
-    table.meta = {key.upper(): value for key, value in table.meta.items()}
-    table.meta["EXTNAME"] = table.meta.pop("NAME").upper()
-    for number, column in enumerate(table.itercols(), start=1):  # the keywords that TOPCAT reads
-        table.meta[f"TCOMM{number}"] = column.description
-        table.meta[f"TUCD{number}"] = column.meta["ucd"]
-    table.write(path, format="fits")
-
-
-def _write_votable(table: Table, path: Path) -> None:
-    document = votable.from_table(table)
-    for key in ("creator", "partial"):
-        document.infos.append(votable.tree.Info(name=key, value=str(table.meta[key])))
-    with path.open("wb") as stream:
-        document.to_xml(stream)
-
-
-def _write_ecsv(table: Table, path: Path) -> None:
-    with path.open("w", encoding="utf-8", newline="") as stream:
-        table.write(stream, format="ascii.ecsv")
-
-
-def _write_csv(table: Table, path: Path) -> None:
-    _map_text(table, lambda text: f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text)
-    array = table.as_array()
-    rows = (row for at in range(0, len(array), 4096) for row in array[at : at + 4096].tolist())
-    _write_rows(path, table.colnames, rows)
-
-
-def _write_legend(table: Table, path: Path) -> None:
-    rows = [(c.name, c.unit or "", c.description, c.meta["ucd"]) for c in table.itercols()]
-    _write_rows(path, ("column", "unit", "description", "ucd"), rows)
-
-
-def _write_rows(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as stream:
-        writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(rows)
-
-
-_WRITERS: dict[str, Callable[[Table, Path], None]] = {
-    ".fits": _write_fits,
-    ".vot": _write_votable,
-    ".xml": _write_votable,
-    ".ecsv": _write_ecsv,
-    ".csv": _write_csv,
-}
+def _title(meta: Mapping[str, Any]) -> str:
+    """A journal table's caption, which says all that the headers of other formats do."""
+    title = f"OH {meta['name']}"
+    if "v_min" in meta:
+        title += f" from {meta['v_min']:g} to {meta['v_max']:g} km/s"
+    frame = meta.get("velocity_frame", "input's")
+    convention = meta.get("velocity_convention", "input's")
+    title += f". Velocities are in the {frame} frame and the {convention} convention."
+    if "assumed_tex" in meta:
+        title += f" Column densities assume Tex = {meta['assumed_tex']:g} K."
+    return title + " The run had not finished." * bool(meta.get("partial"))

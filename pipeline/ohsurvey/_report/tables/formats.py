@@ -71,7 +71,9 @@ def write_votable(spool: Spool, path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as stream:
         stream.write(f"{head}<DATA><TABLEDATA>\n")
         for cells in _rows(spool, escape, _VOTABLE_WORDS):
-            stream.write(f"<TR><TD>{'</TD><TD>'.join(cells)}</TD></TR>\n".replace("<TD></TD>", "<TD/>"))
+            stream.write(
+                f"<TR><TD>{'</TD><TD>'.join(cells)}</TD></TR>\n".replace("<TD></TD>", "<TD/>")
+            )
         stream.write(f"</TABLEDATA></DATA>{end}{tail}")
 
 
@@ -94,7 +96,7 @@ def write_csv(spool: Spool, path: Path) -> None:
 
 
 def write_legend(spool: Spool, path: Path) -> None:
-    """The units and meanings of a CSV's columns, which would trouble a spreadsheet in its header."""
+    """The units and meanings of a CSV's columns, which its own header has no room for."""
     with path.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         writer.writerow(("column", "unit", "description", "ucd"))

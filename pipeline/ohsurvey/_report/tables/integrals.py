@@ -13,6 +13,7 @@ from ohsurvey._catalogue.schema import FLAG_NAMES, INTEGRALS, LIMITS, TABLES
 from ohsurvey._errors import InputError
 from ohsurvey._flags import flag_names
 from ohsurvey._inference.summaries.integrals import LIMIT_SIGMA, integrals
+from ohsurvey._report.tables.text import own_flags
 
 _KNOWN = {column.name: column for table in ("segments", "sightlines") for column in TABLES[table]}
 INTEGRAL_COLUMNS = (
@@ -36,7 +37,9 @@ INTEGRAL_COLUMNS = (
 def check_range(catalogue: Catalogue, lo: float, hi: float) -> None:
     """Refuse a range (km/s) that is empty, or that no spectrum of the catalogue reaches."""
     if not (np.isfinite([lo, hi]).all() and lo < hi):
-        raise InputError(f"The range {lo:g} to {hi:g} km/s is empty. Give the lower velocity first.")
+        raise InputError(
+            f"The range {lo:g} to {hi:g} km/s is empty. Give the lower velocity first."
+        )
     first, last = np.inf, -np.inf
     for spectra in catalogue.chunks("spectra", ["v_min", "v_max"]):
         if ((spectra["v_min"] < hi) & (spectra["v_max"] > lo)).any():
@@ -53,7 +56,7 @@ def check_range(catalogue: Catalogue, lo: float, hi: float) -> None:
 def integral_rows(
     catalogue: Catalogue, lo: float, hi: float, sightlines: slice
 ) -> dict[str, NDArray[Any]]:
-    """The INTEGRAL_COLUMNS of these consecutive rows of `sightlines`, from ``lo`` to ``hi`` km/s."""
+    """The INTEGRAL_COLUMNS of these consecutive rows of `sightlines`, over a range in km/s."""
     known = catalogue.array("sightlines", ["sightline", "status", "model"], sightlines)
     table = conformed(known, INTEGRAL_COLUMNS)
     rows = {column.name: table[column.name] for column in INTEGRAL_COLUMNS}
@@ -82,5 +85,5 @@ def _found_within(record: Record, lo: float, hi: float) -> tuple[int, int]:
         flags |= feature.flags
     for segment in record.fit.segments:
         if segment.v_min < hi and segment.v_max > lo:
-            flags |= segment.own_flags
+            flags |= own_flags(segment)
     return len(features), int(flags)

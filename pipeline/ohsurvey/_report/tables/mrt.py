@@ -136,5 +136,7 @@ def _labelled(
         elif f"{name}_err" in piece:
             errors = [("e", "Standard", own.below)]
         for prefix, side, error in errors:
-            described = replace(column, name=f"{prefix}_{name}", description=f"{side} error of {name}")
+            described = replace(
+                column, name=f"{prefix}_{name}", description=f"{side} error of {name}"
+            )
             yield described, error, own.places

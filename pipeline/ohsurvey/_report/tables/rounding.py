@@ -66,7 +66,9 @@ def rounded(piece: Piece, column: Column) -> Rounded:
     step = 10.0**-places
     # Adding zero turns −0 into 0.
     value = np.where(is_limit, np.ceil(value / step), np.rint(value / step)) * step + 0.0
-    return Rounded(value, np.rint(below / step) * step, np.rint(above / step) * step, is_limit, places)
+    return Rounded(
+        value, np.rint(below / step) * step, np.rint(above / step) * step, is_limit, places
+    )
 
 
 def _places(size: Array, figures: int) -> NDArray[np.int64]:

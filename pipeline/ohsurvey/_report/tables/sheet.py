@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from ohsurvey._catalogue.columns import Column, row_dtype
+from ohsurvey._catalogue.columns import TEXT, Column, row_dtype
 from ohsurvey._catalogue.reader import as_table
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class Sheet:
     meta: Mapping[str, Any]
 
     def table(self, drop_empty: bool = False) -> "Table":
-        """All of it in memory; with ``drop_empty``, less the columns of numbers that are all NaN."""
+        """All of it in memory. ``drop_empty`` leaves out the columns that are all NaN."""
         pieces = list(self.pieces)
         whole = [(c, np.concatenate([piece[c.name] for piece in pieces])) for c in self.columns]
         table = as_table([(c, x) for c, x in whole if not (drop_empty and len(x) and _empty(x))])
@@ -109,7 +109,8 @@ def spooled(sheet: Sheet, folder: Path) -> Iterator[Spool]:
                 filled |= {name} if longest else set()
             pickle.dump((size, kept), stream)
             length += size
-        yield Spool(sheet.columns, sheet.meta, length, widths, frozenset(filled), stream)
+        columns = [replace(c, dtype=TEXT) if c.name in widths else c for c in sheet.columns]
+        yield Spool(columns, sheet.meta, length, widths, frozenset(filled), stream)
 
 
 def _cut(sheet: Sheet) -> Iterator[Piece]:

@@ -5,14 +5,17 @@ from math import floor, isfinite, log10
 
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.records import Record
-from ohsurvey._catalogue.schema import QUANTITIES
-from ohsurvey._flags import flag_names
-from ohsurvey._results import Estimate, SightlineFit
+from ohsurvey._catalogue.schema import FEATURE_QUANTITIES, QUANTITIES
+from ohsurvey._flags import Flag, flag_names
+from ohsurvey._model.models import MODELS
+from ohsurvey._results import Estimate, Feature, SegmentFit, SightlineFit
 from ohsurvey._survey.progress import counted
 
-MODEL_NAMES = {"optical_depth": "optical-depth", "on_off": "on-off", "brightness": "brightness"}
 LINE_WIDTH = 110
 _SHOWN = [q for q in QUANTITIES if q.name != "log_n1" and not q.name.startswith("inv_tex")]
+_SHOWN_OF_FEATURES = [
+    q for q in FEATURE_QUANTITIES if not q.name.startswith(("ratio", "sum", "n_"))
+]
 
 
 def printable(text: str) -> str:
@@ -38,9 +41,61 @@ def outcome(record: Record) -> str:
     """What was found, or why nothing was, in a few words."""
     if record.fit is None:
         return f"not fitted ({record.status})"
-    found = len(record.fit.components)
+    found, features = len(record.fit.components), len(record.fit.features)
     count = counted(found, "component") if found else "no component"
-    return f"{count}, {MODEL_NAMES[record.fit.model]} model"
+    if features:
+        count = f"{counted(features, 'feature')} of {count}"
+    return f"{count}, {MODELS[record.fit.model].title} model"
+
+
+def own_flags(segment: SegmentFit) -> Flag:
+    """The flags of a segment that none of its components has."""
+    flags = segment.flags
+    for component in segment.components:
+        flags &= ~component.flags
+    return flags
+
+
+def feature_cells(fit: SightlineFit) -> list[list[str]]:
+    """A row of names, a row of units, and a row for each feature."""
+    shown = [q for q in _SHOWN_OF_FEATURES if any(q.name in f.estimates for f in fit.features)]
+    rows = [
+        ["feature", *(q.name for q in shown), "components", "flags"],
+        ["", *(q.unit.replace(" / ", "/") for q in shown), "", ""],
+    ]
+    for number, feature in enumerate(fit.features):
+        members = ",".join(map(str, feature.components))
+        cells = [_feature_cell(feature, q.name) for q in shown]
+        rows.append([str(number), *cells, members, flag_names(feature.flags)])
+    return rows
+
+
+def _feature_cell(feature: Feature, name: str) -> str:
+    if name in feature.limits:
+        return f"< {feature.limits[name]:#.2g}"
+    return format_estimate(feature.estimates[name]) if name in feature.estimates else "-"
+
+
+def _flips(fit: SightlineFit) -> list[str]:
+    return [
+        f"Feature {number} has a satellite-line flip (probability {feature.p_flip:.2f}), with "
+        f"{feature.flip[:4]} MHz inverted at the lower velocities."
+        for number, feature in enumerate(fit.features)
+        if feature.flip
+    ]
+
+
+def _masers(fit: SightlineFit) -> list[str]:
+    lines = []
+    for line in sorted({maser.line for maser in fit.masers}):
+        own = [maser for maser in fit.masers if maser.line == line]
+        top = max(own, key=lambda maser: maser.peak / maser.peak_err)
+        unit = "times the continuum" if top.unit == "continuum" else printable(top.unit)
+        lines.append(
+            f"masers at {line} MHz: {counted(len(own), 'peak')}, up to {top.peak:.3g} {unit} at "
+            f"{top.velocity:.2f} km/s"
+        )
+    return lines
 
 
 def component_cells(fit: SightlineFit) -> list[list[str]]:
@@ -72,19 +127,19 @@ def _aligned(rows: list[list[str]]) -> list[str]:
 
 
 def describe(record: Record) -> str:
-    """One sightline's components and noise."""
+    """One sightline's features, components, masers and noise."""
     lines = [f"{printable(record.sightline.name)}: {outcome(record)}"]
     fit = record.fit
     if fit is None:
         return "\n".join([*lines, *map(printable, record.reason.splitlines())])
     if fit.components:
-        lines += _aligned(component_cells(fit))
+        names, *rows = component_cells(fit)
+        lines += [*_aligned(feature_cells(fit)), *_flips(fit), ""] if fit.features else []
+        lines += _aligned([["component", *names[1:]], *rows])
+    lines += _masers(fit)
     lines.append("rms: " + ", ".join(f"{s.kind}_{s.line} {s.rms:.2g}" for s in fit.spectra))
     for segment in fit.segments:
-        own = int(segment.flags)
-        for component in segment.components:
-            own &= ~int(component.flags)
-        if own:
+        if own := own_flags(segment):
             lines.append(f"{segment.v_min:.1f} to {segment.v_max:.1f} km/s: {flag_names(own)}")
     if masked := Counter(mask.reason for mask in fit.masks):
         lines.append("masked: " + ", ".join(counted(n, reason) for reason, n in masked.items()))
