@@ -9,6 +9,7 @@ from ohsurvey._extraction.describe import describe
 from ohsurvey._extraction.field import open_field
 from ohsurvey._settings.load import load_config
 from ohsurvey._survey.backlog import Backlog
+from ohsurvey._survey.fitting import record_of
 from ohsurvey._survey.forecast import forecast, peak_memory
 from ohsurvey._survey.master import Master
 from ohsurvey._survey.merge import merge_run
@@ -17,7 +18,7 @@ from ohsurvey._survey.state.folder import RunFolder
 from ohsurvey._survey.state.ledger import Ledger
 from ohsurvey._survey.state.shards import WHOLE
 from ohsurvey._survey.survey import Run, run_survey, with_execution, workers_on_demand
-from ohsurvey._survey.worker import Batch, Extraction, Part, Report, one_thread, record_of
+from ohsurvey._survey.worker import Batch, Extraction, Part, Report, one_thread
 
 QUIET = Progress(quiet=True)
 EMPTY_TASKS = 3000

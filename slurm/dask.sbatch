@@ -1,10 +1,9 @@
 #!/bin/bash
 # A dask cluster inside one job: a scheduler, a worker for each task, and ohsurvey as the client.
-#   sbatch --ntasks=256 slurm/dask.sbatch survey.toml [options of `ohsurvey run`]
+#   sbatch --ntasks=256 --mem-per-cpu=2G slurm/dask.sbatch survey.toml [options of `ohsurvey run`]
 #SBATCH --job-name=ohsurvey-dask
 #SBATCH --ntasks=64
 #SBATCH --cpus-per-task=1
-#SBATCH --mem-per-cpu=2G
 #SBATCH --time=1-00:00:00
 #SBATCH --signal=B:USR1@300
 #SBATCH --requeue
@@ -23,6 +22,12 @@ fi
 scheduler_file=$PWD/dask-$SLURM_JOB_ID.json
 export DASK_TEMPORARY_DIRECTORY=${JOBFS:-${TMPDIR:-/tmp}}
 export DASK_LOGGING__DISTRIBUTED=warning
+# A pause would free no memory. A worker that outgrows its share is killed and replaced instead.
+export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False
+
+# A worker's share, in MiB. Of a node's --mem, each core has an equal part; 0 is no limit.
+per_core=${SLURM_MEM_PER_CPU:-$((${SLURM_MEM_PER_NODE:-0} / ${SLURM_CPUS_ON_NODE:-1}))}
+memory=$((per_core * ${SLURM_CPUS_PER_TASK:-1}))
 
 run_or_requeue ohsurvey compile
 
@@ -41,7 +46,7 @@ done
 {
     srun --kill-on-bad-exit=0 dask worker --scheduler-file "$scheduler_file" \
         --interface "$interface" --nworkers 1 --nthreads 1 --no-dashboard \
-        --memory-limit "${SLURM_MEM_PER_CPU:-2048}MiB" --dashboard-address 127.0.0.1:0 \
+        --memory-limit "${memory}MiB" --dashboard-address 127.0.0.1:0 \
         --death-timeout 60 || true
     # No worker is left. Without this, the run would wait for one until the time limit.
     kill "$scheduler"

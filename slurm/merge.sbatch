@@ -1,9 +1,8 @@
 #!/bin/bash
 # Merge a run's parts into its catalogue, or say what is still missing.
-#   sbatch slurm/merge.sbatch survey.toml
+#   sbatch --mem=4G slurm/merge.sbatch survey.toml
 #SBATCH --job-name=ohsurvey-merge
 #SBATCH --ntasks=1
-#SBATCH --mem=2G
 #SBATCH --time=04:00:00
 #SBATCH --requeue
 #SBATCH --open-mode=append

@@ -1,10 +1,9 @@
 #!/bin/bash
 # One MPI job: rank 0 hands out work to the others, and merges at the end.
-#   sbatch --ntasks=256 slurm/mpi.sbatch survey.toml [options of `ohsurvey run`]
+#   sbatch --ntasks=256 --mem-per-cpu=2G slurm/mpi.sbatch survey.toml [options of `ohsurvey run`]
 #SBATCH --job-name=ohsurvey
 #SBATCH --ntasks=64
 #SBATCH --cpus-per-task=1
-#SBATCH --mem-per-cpu=2G
 #SBATCH --time=1-00:00:00
 #SBATCH --signal=B:USR1@300
 #SBATCH --requeue

@@ -4,7 +4,6 @@
 #SBATCH --nodes=1
 #SBATCH --ntasks=1
 #SBATCH --cpus-per-task=16
-#SBATCH --mem-per-cpu=2G
 #SBATCH --time=1-00:00:00
 #SBATCH --signal=B:USR1@300
 #SBATCH --requeue

@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -196,8 +196,9 @@ def fit(
     """
     from dataclasses import replace
 
-    from ohsurvey._inference.fit import check_sightline, fit_sightline
+    from ohsurvey._inference.fit import check_sightline
     from ohsurvey._readers.tables.spectra import sightline_from_table
+    from ohsurvey._survey.fitting import fit_or_raise
     from ohsurvey._survey.progress import Progress
     from ohsurvey._survey.survey import compile_once
     from ohsurvey._survey.tables import read_checked
@@ -214,19 +215,21 @@ def fit(
         sightline = sightline_from_table(columns or spectra, name or "sightline", settings.table)
         check_sightline(sightline)
     compile_once(Progress())
-    began = time.thread_time()
     with one_thread():
-        found = fit_sightline(sightline, settings.fit, max_seconds=settings.execution.max_seconds)
-    record = Record(0, sightline, "ok", "", found, time.thread_time() - began)
+        record = fit_or_raise(sightline, settings.fit, settings.execution.max_seconds)
+    if record.status != "ok":
+        warnings.warn(f"{sightline.name} is {record.status}: {record.reason}", stacklevel=2)
     return Result(record, settings.model_dump(mode="json"))
 
 
 def run(
     config: PathLike | Mapping[str, Any],
     *,
+    pool: Any = None,
     retry_failed: bool = False,
     overwrite: bool = False,
     ignore_timestamps: bool = False,
+    allow_other_code: bool = False,
     quiet: bool = False,
     **execution: Any,
 ) -> Catalogue:
@@ -236,6 +239,11 @@ def run(
     ----------
     config
         A TOML file, or a mapping of the same shape with paths relative to the current folder.
+    pool
+        Your own workers: a schwimmbad pool, or any object with a ``map`` method. It is left open.
+        Unlike ohsurvey's own backends, it may hang if a worker dies; running again resumes.
+    allow_other_code
+        Resume a run that another version began. The catalogue then names both.
     **execution
         Settings of ``[execution]``, such as ``workers=4`` or ``scheduler="tcp://..."``.
 
@@ -244,17 +252,19 @@ def run(
     UserWarning
         If some sightlines failed.
     """
-    import warnings
-
     from ohsurvey._survey.survey import run_survey, with_execution
 
+    if pool is not None and (clash := execution.keys() & {"backend", "scheduler"}):
+        raise InputError(f"Give either `pool` or `{clash.pop()}`: each says where to run.")
     if isinstance(config, Mapping):
         settings = validated(RunConfig, config, "configuration", Path.cwd())
     else:
         settings = load_config(Path(config))
     summary = run_survey(
         with_execution(settings, execution),
+        pool=pool,
         retry_failed=retry_failed,
+        allow_other_code=allow_other_code,
         overwrite=overwrite,
         ignore_timestamps=ignore_timestamps,
         quiet=quiet,

@@ -10,7 +10,7 @@ from astropy.io import fits
 
 import ohsurvey
 from ohsurvey._survey import survey
-from ohsurvey._survey.state import manifest
+from ohsurvey._survey.state import inputs
 from support.reference import SOURCES, parts
 from support.surveys import science, write_config, write_field
 from support.tasks import Treacherous
@@ -59,8 +59,8 @@ def test_a_changed_cube_is_refused_until_the_user_overwrites(finished, command, 
 
 
 def test_a_large_cube_that_was_touched_needs_the_users_word(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(manifest, "WHOLE_FILE_BYTES", 10_000)
-    monkeypatch.setattr(manifest, "SAMPLE_BYTES", 100)
+    monkeypatch.setattr(inputs, "WHOLE_FILE_BYTES", 10_000)
+    monkeypatch.setattr(inputs, "SAMPLE_BYTES", 100)
     write_field(tmp_path, 2)
     config = write_config(tmp_path / "survey.toml", tmp_path)
     command("run", config, "--workers", 1)
@@ -144,7 +144,7 @@ def test_sightlines_past_their_work_limit_are_recorded_and_can_be_retried(
 def test_a_sightline_that_raises_or_kills_its_worker_fails_alone(
     reference, command, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(survey, "Cubes", lambda: Treacherous(7, 31, os.getpid()))
+    monkeypatch.setattr(survey, "Cubes", lambda *own: Treacherous(*own, 7, 31, os.getpid()))
     command("run", reference.config(tmp_path, tables=""), "--workers", 2, expected=3)
     table = ohsurvey.open_catalogue(tmp_path / "run").sightlines
     failed = table[table["status"] != "ok"]

@@ -5,7 +5,7 @@ import signal
 from dataclasses import dataclass
 
 from ohsurvey._errors import InputError
-from ohsurvey._survey.survey import Cubes
+from ohsurvey._survey.cubes import Cubes
 
 
 def square(number):
@@ -36,8 +36,8 @@ class Treacherous(Cubes):
     deadly: int
     master: int
 
-    def load(self, path, start, stop):
-        entries = list(super().load(path, start, stop))
+    def load(self, index, start, stop):
+        entries = list(super().load(index, start, stop))
         for key, sightline, _, _ in entries:
             if key == self.deadly and os.getpid() != self.master:
                 die(None)

@@ -15,7 +15,8 @@ def add_commands(commands: Any) -> None:
     parser = commands.add_parser(
         "fit",
         help="fit spectrum tables",
-        description="Fit one sightline from each table, and write them all to one catalogue.",
+        description="Fit one sightline from each table, and write them all to one catalogue. "
+        "If it is stopped, the same command resumes it.",
     )
     # Otherwise argparse takes the -10:5 of `--segments -10:5` for an option.
     parser._negative_number_matcher = re.compile(r"^-\.?\d")

@@ -1,7 +1,6 @@
 """`ohsurvey check`, `run`, `status` and `merge`."""
 
 import argparse
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -54,6 +53,11 @@ def add_commands(commands: Any) -> None:
         action="store_true",
         help="resume although large inputs have been copied or touched",
     )
+    parser.add_argument(
+        "--allow-other-code",
+        action="store_true",
+        help="resume a run that another version began; the catalogue then names both",
+    )
     add_work_options(parser)
     parser.set_defaults(run=_run)
 
@@ -90,23 +94,18 @@ def _check(arguments: argparse.Namespace) -> int:
 def _run(arguments: argparse.Namespace) -> int:
     from ohsurvey._settings.load import load_config
     from ohsurvey._survey.state.shards import Shard
-    from ohsurvey._survey.stopping import Stopped, exit_status
     from ohsurvey._survey.survey import run_shard, run_survey, with_execution
 
     config = with_execution(load_config(arguments.config), execution_overrides(arguments))
-    names = ("retry_failed", "ignore_timestamps", "quiet")
+    names = ("retry_failed", "ignore_timestamps", "allow_other_code", "quiet")
     switches = {name: getattr(arguments, name) for name in names}
     if arguments.shard is not None and arguments.overwrite:
         raise InputError("shards would discard each other's work. Delete the run's folder instead")
-    try:
-        summary = (
-            run_survey(config, overwrite=arguments.overwrite, **switches)
-            if arguments.shard is None
-            else run_shard(config, Shard.parse(arguments.shard), **switches)
-        )
-    except Stopped as stop:
-        print(f"ohsurvey: {stop}. Run the same command again to resume.", file=sys.stderr)
-        return exit_status(stop)
+    summary = (
+        run_survey(config, overwrite=arguments.overwrite, **switches)
+        if arguments.shard is None
+        else run_shard(config, Shard.parse(arguments.shard), **switches)
+    )
     print(summary)
     if summary.failed:
         print("To fit the failed ones again, add --retry-failed, and perhaps --max-seconds.")
@@ -134,8 +133,9 @@ def _status(arguments: argparse.Namespace) -> int:
 def _merge(arguments: argparse.Namespace) -> int:
     from ohsurvey._survey.merge import merge_run
     from ohsurvey._survey.progress import Progress
+    from ohsurvey._survey.stopping import deferred_signals
 
-    with Progress() as progress:
+    with Progress() as progress, deferred_signals():
         summary = merge_run(_folder(arguments.output), progress, partial=arguments.partial)
     print(summary)
     return summary.exit_status

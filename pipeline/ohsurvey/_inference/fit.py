@@ -39,6 +39,7 @@ __all__ = [
     "fit_sightline",
     "is_compiled",
     "prepare",
+    "sketched_components",
 ]
 
 Climb = Callable[[Ladder, Array], None]  # takes a ladder up, given a rough model of its segment
@@ -142,23 +143,29 @@ def prepare(sightline: Sightline, settings: FitSettings, clock: Clock | None = N
     return Prepared(sightline.name, settings, builder.model, settled, cut(builder, settled))
 
 
+def sketched_components(prepared: Prepared, number: int) -> Array:
+    """The components of the rough model that lie in a segment, one in each row."""
+    rough, data = prepared.settled.rough, prepared.segments[number].problem.data
+    sketched = rough.problem.split(rough.mode.theta)
+    return sketched[(sketched[:, 0] >= data.v_min) & (sketched[:, 0] <= data.v_max)]
+
+
 def fit_segment(
     prepared: Prepared, number: int, clock: Clock | None = None, climb: Climb | None = None
 ) -> SegmentPosterior:
     """Climb one segment's ladder, with a random stream from the seed, the name and ``number``."""
     ensure_compiled()
-    settings, rough = prepared.settings, prepared.settled.rough
+    settings = prepared.settings
     problem = prepared.segments[number].problem
     problem.clock = clock or Clock(np.inf)
     name = hashlib.sha256(prepared.name.encode(errors="surrogatepass")).digest()
     rng = np.random.default_rng([settings.seed, int.from_bytes(name[:8]), number])
     ladder = Ladder(Search(problem, settings.priors.cancelling), settings, rng)
-    sketched = rough.problem.split(rough.mode.theta)
-    inside = (sketched[:, 0] >= problem.data.v_min) & (sketched[:, 0] <= problem.data.v_max)
+    sketched = sketched_components(prepared, number).ravel()
     if climb:
-        climb(ladder, sketched[inside].ravel())
+        climb(ladder, sketched)
     else:
-        ladder.search.explore(settings.ladder.max_components, sketched[inside].ravel())
+        ladder.search.explore(settings.ladder.max_components, sketched)
         ladder.run()
     count = ladder.accepted
     mode, sampled = ladder.search.modes(count)[0], ladder.posterior()
@@ -166,8 +173,11 @@ def fit_segment(
     return SegmentPosterior(ladder.rungs(), count, ladder.in_doubt, mode, summary)
 
 
-def assemble(prepared: Prepared, posteriors: Sequence[SegmentPosterior]) -> SightlineFit:
-    """Join the segments, in order: refit the baselines under all of them, and raise the flags."""
+def assemble(prepared: Prepared, posteriors: Sequence[SegmentPosterior | None]) -> SightlineFit:
+    """Join the segments, in order: refit the baselines under all of them, and raise the flags.
+
+    None stands for a segment whose fit failed, which is flagged and has no rungs or components.
+    """
     ensure_compiled()
     for segment in prepared.segments:
         segment.problem.clock = Clock(np.inf)  # what is left is bounded, and cheap
@@ -187,12 +197,14 @@ def assemble(prepared: Prepared, posteriors: Sequence[SegmentPosterior]) -> Sigh
 
 
 def _final_baselines(
-    prepared: Prepared, posteriors: Sequence[SegmentPosterior]
+    prepared: Prepared, posteriors: Sequence[SegmentPosterior | None]
 ) -> tuple[list[Array], list[Array]]:
     """Each spectrum's baseline under the accepted models, and the residual from both."""
     settled = prepared.settled
     models = [rough.model.copy() for rough in settled.rough.rough_models]
     for segment, posterior in zip(prepared.segments, posteriors, strict=True):
+        if posterior is None:
+            continue  # The rough model keeps that segment's lines out of the baseline.
         problem = segment.problem
         fitted = problem.spectra(posterior.summary.theta if posterior.summary else np.zeros(0))
         for model, span, own in zip(models, problem.spans, fitted, strict=True):
@@ -207,9 +219,14 @@ def _final_baselines(
 
 
 def _describe(
-    prepared: Prepared, segment: Segment, posterior: SegmentPosterior, residuals: list[Array]
+    prepared: Prepared, segment: Segment, posterior: SegmentPosterior | None, residuals: list[Array]
 ) -> SegmentFit:
     settled, problem, ladder = prepared.settled, segment.problem, prepared.settings.ladder
+    band = settled.rough.problem.data
+    v_min = max(round(segment.limits[0], 12), band.v_min)
+    v_max = min(round(segment.limits[1], 12), band.v_max)
+    if posterior is None:
+        return SegmentFit(v_min, v_max, (), (), np.nan, 0, Flag.FAILED)
     own = Residuals.within(problem, settled.weighted_spectra, residuals)
     shared = Flag.SAMPLER if posterior.in_doubt else Flag(0)
     if posterior.accepted >= ladder.max_components:
@@ -221,10 +238,9 @@ def _describe(
         ):
             components.append(replace(component, flags=component.flags | shared))
             flags |= component.flags
-    band = settled.rough.problem.data
     return SegmentFit(
-        v_min=max(round(segment.limits[0], 12), band.v_min),
-        v_max=min(round(segment.limits[1], 12), band.v_max),
+        v_min=v_min,
+        v_max=v_max,
         rungs=posterior.rungs,
         components=tuple(components),
         chi2=float(own.value @ own.value),

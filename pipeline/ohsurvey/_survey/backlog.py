@@ -1,11 +1,12 @@
-"""The master's two queues: rows that wait to be fitted, and small parts that wait to be joined."""
+"""The master's queues: rows to be fitted, sightlines that are shared, and small parts to join."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ohsurvey._settings.execution import Execution
 from ohsurvey._survey.state.spans import Span, length, union
-from ohsurvey._survey.worker import Part
+from ohsurvey._survey.worker import Assembly, Batch, Handover, Part, SharedSegment
 
 MEGABYTE = 2**20
 BATCH_BYTES = 32 * MEGABYTE
@@ -13,6 +14,8 @@ FIRST_BATCH = 8
 SHORTEST_BATCH_SECONDS = 0.1  # Any shorter, and writing its part would show.
 MASTER_SECONDS = 0.005  # Generous allowance for the master's work on one batch.
 PACE_MEMORY = 0.9
+SHORTEST_PATIENCE = 0.2  # seconds; sharing a sightline costs about a tenth of this
+TAIL_SHARE = 0.25  # of the time that the run has left, for which one sightline may hold a worker
 
 PARTS_AT_ONCE = 16
 PART_BYTES = (8 * MEGABYTE, 96 * MEGABYTE)
@@ -58,6 +61,17 @@ class Backlog:
         limit = max(1.0, elapsed / 10, 2 * workers * MASTER_SECONDS)
         return min(limit, self._execution.checkpoint_seconds)
 
+    def patience(self, rows_to_come: int, workers: int) -> float:
+        """How long a sightline may take before its remaining segments are shared.
+
+        While every worker has plenty to do, sharing gains nothing and costs the master time.
+        """
+        if workers == 1:
+            return math.inf
+        pace = self._seconds / self._fitted if self._fitted else 0.0
+        left = (self.rows + rows_to_come) * pace / workers
+        return min(max(TAIL_SHARE * left, SHORTEST_PATIENCE), self._execution.checkpoint_seconds)
+
     def take(self, seconds: float, sharing: int) -> tuple[int, int, int, int]:
         """A tile, its size, and the start and stop of rows that should take half of `seconds`.
 
@@ -76,6 +90,38 @@ class Backlog:
             del self._open[index]
         self.rows -= stop - start
         return index, tile.size, start, stop
+
+
+class SharedSightlines:
+    """Sightlines whose segments are with several workers.
+
+    Their segments go out before any new batch, so there are never many more of them than workers.
+    """
+
+    def __init__(self) -> None:
+        self._waiting: dict[tuple[int, int], tuple[Assembly, int]] = {}
+        self.count = 0
+
+    def add(self, batch: Batch, row: int, handover: Handover) -> list[SharedSegment]:
+        """The tasks of a sightline that a batch has handed over."""
+        alone = replace(batch, start=row, stop=row + 1, entries=None)
+        assembly = Assembly(alone, handover.fitting, {})
+        self._waiting[batch.index, row] = assembly, len(handover.segments)
+        self.count += 1
+        deaths = batch.deaths if batch.stop - batch.start == 1 else 0
+        return [
+            SharedSegment(batch.index, row, number, handover.fitting, deaths)
+            for number in handover.segments
+        ]
+
+    def note(self, segment: SharedSegment, step: bytes) -> list[Assembly]:
+        """Keep a segment's result. After a sightline's last, gives the task that joins them."""
+        assembly, expected = self._waiting[segment.index, segment.row]
+        assembly.segments[segment.number] = step
+        if len(assembly.segments) < expected:
+            return []
+        del self._waiting[segment.index, segment.row]
+        return [assembly]
 
 
 def large_part(run_bytes: float) -> float:

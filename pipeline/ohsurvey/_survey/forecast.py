@@ -17,9 +17,10 @@ from ohsurvey._extraction.describe import Description, describe
 from ohsurvey._extraction.field import Field, open_field
 from ohsurvey._settings.load import RunConfig
 from ohsurvey._survey.backlog import BATCH_BYTES, large_part
+from ohsurvey._survey.fitting import record_of
 from ohsurvey._survey.progress import Progress, counted, duration
 from ohsurvey._survey.survey import compile_once
-from ohsurvey._survey.worker import one_thread, record_of
+from ohsurvey._survey.worker import one_thread
 
 FIRST_SAMPLE, LARGEST_SAMPLE, GROWTH = 24, 5000, 3
 SAMPLE_BYTES = 2**26

@@ -1,24 +1,24 @@
 """From parts to one catalogue, with each sightline once."""
 
-import json
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ohsurvey._atomic import replacing
+from ohsurvey._atomic import sweep
 from ohsurvey._catalogue.reader import Catalogue, Metadata
 from ohsurvey._catalogue.rows import Rows, select
 from ohsurvey._catalogue.writer import CatalogueWriter
 from ohsurvey._errors import InputError, OHSurveyError
 from ohsurvey._survey.progress import Progress
 from ohsurvey._survey.state.folder import RunFolder, disk_errors
-from ohsurvey._survey.state.ledger import Ledger, PartReader
+from ohsurvey._survey.state.ledger import FAILED, INCOMPLETE, Ledger, PartReader
 from ohsurvey._survey.state.manifest import Manifest
-from ohsurvey._survey.state.status import catalogue_stamp, status_of
+from ohsurvey._survey.state.status import status_of
+from ohsurvey._survey.state.summary import checksum_of, write_summary
 from ohsurvey._survey.stopping import stop_if_asked
 from ohsurvey._survey.totals import Totals
 
@@ -44,27 +44,45 @@ class _Keys:
         return new
 
 
-def merge_run(folder: RunFolder, progress: Progress, *, partial: bool = False) -> Totals:
-    """Write the run's catalogue. Unless `partial` is allowed, the run must be finished."""
+def merge_run(
+    folder: RunFolder,
+    progress: Progress,
+    *,
+    partial: bool = False,
+    manifest: Manifest | None = None,
+) -> Totals:
+    """Write the run's catalogue. Unless `partial` is allowed, the run must be finished.
+
+    A job gives its own `manifest`, lest it merge another run that has taken over the folder.
+    """
     with disk_errors(folder.path):
-        manifest = folder.manifest()
-        summary, ledger = merge_into(folder.catalogue_path, folder, manifest, progress, partial)
-        stored = asdict(summary) | {"stamp": catalogue_stamp(folder, ledger)}
-        del stored["path"]
-        with replacing(folder.summary_path) as temporary:
-            temporary.write_text(json.dumps(stored, indent=1) + "\n", encoding="utf-8")
-    return summary
+        manifest, path = manifest or folder.manifest(), folder.catalogue_path
+        totals, ledger = merge_into(path, folder, manifest, progress, partial)
+        checksum = checksum_of(path)
+        folder.check_holds(manifest.identity)
+        write_summary(folder, totals, ledger, checksum)
+        folder.sweep()
+    return totals
 
 
 def merge_into(
-    path: Path, folder: RunFolder, manifest: Manifest, progress: Progress, partial: bool = False
+    path: Path,
+    folder: RunFolder,
+    manifest: Manifest,
+    progress: Progress,
+    partial: bool = False,
+    inputs: list[dict[str, Any]] | None = None,
 ) -> tuple[Totals, Ledger]:
-    """Write the sound parts of a folder as the catalogue `path`."""
+    """Write the sound parts of a folder as the catalogue `path`.
+
+    `inputs` are the files to name in it, if not those of the manifest.
+    """
     parts = PartReader(folder, manifest)
 
     def is_partial(ledger: Ledger) -> bool:
+        folder.check_holds(manifest.identity)
         for fault in parts.set_damaged_aside():
-            progress.say(f"Warning: {fault}")
+            progress.warn(fault)
         status = status_of(folder, manifest, ledger)
         if status.unfinished_tiles and not partial:
             raise UnfinishedError(
@@ -77,14 +95,21 @@ def merge_into(
 
     expected = parts.ledger()
     is_partial(expected)  # Refuse before the long part.
+    sweep(path.parent, path.name)
     total = expected.n_done + expected.n_failed
     progress.restart("sightlines merged")
     summary, ledger = Totals(path), Ledger(manifest.identity)
-    inputs = manifest.inputs + [{"note": note} for note in manifest.notes]
+    inputs = manifest.inputs if inputs is None else inputs
     metadata = Metadata(
-        manifest.settings, inputs, manifest.sky_header, software_version=manifest.software_version
+        manifest.settings,
+        inputs + [{"note": note} for note in manifest.notes],
+        manifest.sky_header,
+        notes=tuple(manifest.notes),
+        velocity_frame=manifest.velocity_frame,
+        velocity_convention=manifest.velocity_convention,
+        run=manifest.identity,
     )
-    with CatalogueWriter(path, metadata) as writer:
+    with CatalogueWriter(path, metadata, lambda: folder.check_holds(manifest.identity)) as writer:
         for rows in _each_once(parts, ledger):
             writer.append(rows)
             summary.add(rows["sightlines"], rows["components"])
@@ -94,7 +119,13 @@ def merge_into(
         summary.partial = is_partial(ledger)
         if summary.sightlines != ledger.n_done + ledger.n_failed:
             raise UnfinishedError(f"{folder.path} changed during the merge. Merge again")
-        writer.metadata = replace(writer.metadata, partial=summary.partial)
+        codes = sorted(ledger.codes or {manifest.begun_by})
+        writer.metadata = replace(
+            writer.metadata,
+            partial=summary.partial,
+            software_version=", ".join(dict.fromkeys(code.partition("+")[0] for code in codes)),
+            codes=tuple(codes),
+        )
     return summary, ledger
 
 
@@ -106,16 +137,19 @@ def _is_whole(catalogue: Path) -> bool:
 
 
 def _each_once(parts: PartReader, ledger: Ledger) -> Iterator[Rows]:
-    """Every sightline's rows, noted in `ledger`. A failure counts only if no retry succeeded."""
+    """Every sightline's rows, noted in `ledger`. Of several attempts, the most complete counts."""
     keys = _Keys()
+    failures = (INCOMPLETE.encode(), FAILED.encode())
     with_failures = []
     for path, rows, attrs in parts.read():
         ledger.add(attrs)
         sightlines = rows["sightlines"]
         if attrs["failed"]:
             with_failures.append(path)
-        yield select(rows, keys.admit(sightlines["sightline"], sightlines["status"] != b"failed"))
-    for _, rows, _ in parts.read(only=with_failures):
-        sightlines = rows["sightlines"]
-        yield select(rows, keys.admit(sightlines["sightline"], sightlines["status"] == b"failed"))
+        done = ~np.isin(sightlines["status"], failures)
+        yield select(rows, keys.admit(sightlines["sightline"], done))
+    for status in failures:
+        for _, rows, _ in parts.read(only=with_failures):
+            sightlines = rows["sightlines"]
+            yield select(rows, keys.admit(sightlines["sightline"], sightlines["status"] == status))
     ledger.tidy()

@@ -44,11 +44,18 @@ class Progress:
         self._due = self._began + (BAR_SECONDS if self._terminal else LOG_SECONDS[0])
 
     def say(self, text: str) -> None:
-        """Print a line."""
+        """Print a line about the progress, unless asked to be quiet."""
         if not self._quiet:
-            self._remove_bar()
-            with suppress(OSError):  # A log on a full disk must not end the run.
-                print(text, file=sys.stderr, flush=True)
+            self._print(text)
+
+    def warn(self, text: str) -> None:
+        """Print a warning, quiet or not."""
+        self._print(f"Warning: {text}")
+
+    def _print(self, text: str) -> None:
+        self._remove_bar()
+        with suppress(OSError):  # A log on a full disk must not end the run.
+            print(text, file=sys.stderr, flush=True)
 
     def update(self, done: int, total: int | None, failed: int = 0, exact: bool = True) -> None:
         """Report the count so far. This is cheap, and prints only now and then."""

@@ -4,13 +4,15 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from types import FrameType
 
 from ohsurvey._errors import OHSurveyError
 
 SOME_FAILED = 3
 STOPPED = 75  # EX_TEMPFAIL: the job scripts requeue on it.
+PROGRESS_VARIABLE = "OHSURVEY_PROGRESS_FILE"
 
 _received: list[signal.Signals] = []
 
@@ -30,6 +32,13 @@ def exit_status(error: BaseException | None) -> int:
     if isinstance(error, KeyboardInterrupt):
         return 128 + signal.SIGINT
     return 2 if isinstance(error, OHSurveyError) else 1
+
+
+def note_progress() -> None:
+    """Tell a job script that new results were saved. Without them, requeueing would never end."""
+    if marker := os.environ.get(PROGRESS_VARIABLE):
+        with suppress(OSError):
+            Path(marker).touch()
 
 
 def stop_signal() -> signal.Signals | None:

@@ -1,56 +1,113 @@
-"""Spectrum tables take the survey's path, through a run folder that lasts as long as the fit."""
+"""Spectrum tables take the survey's path, through a run folder that lasts until they are merged."""
 
+import glob
+import hashlib
+import json
 import pickle
+import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any, BinaryIO
 
-from ohsurvey._atomic import replacing
 from ohsurvey._errors import InputError
 from ohsurvey._inference.fit import check_sightline
 from ohsurvey._readers.tables.spectra import read_sightline
 from ohsurvey._settings.inputs import TableSettings
 from ohsurvey._settings.load import FitConfig
 from ohsurvey._sightline import Sightline
+from ohsurvey._survey.fitting import Entry
 from ohsurvey._survey.master import Master
-from ohsurvey._survey.merge import merge_into
+from ohsurvey._survey.merge import UnfinishedError, merge_into
+from ohsurvey._survey.pools.base import Pool
 from ohsurvey._survey.pools.opening import usable_cores
 from ohsurvey._survey.progress import Progress
+from ohsurvey._survey.state.code import CODE
 from ohsurvey._survey.state.folder import RunFolder, disk_errors
-from ohsurvey._survey.state.ledger import Ledger
-from ohsurvey._survey.state.manifest import Manifest, fingerprint
+from ohsurvey._survey.state.inputs import fingerprint, read_steadily
+from ohsurvey._survey.state.ledger import FAILED, sound_ledger
+from ohsurvey._survey.state.manifest import Manifest
 from ohsurvey._survey.state.shards import WHOLE
-from ohsurvey._survey.survey import workers_on_demand
+from ohsurvey._survey.stopping import stop_if_asked
+from ohsurvey._survey.survey import MOST_ROUNDS, beginning, keeps_failing, workers_on_demand
 from ohsurvey._survey.totals import Totals
-from ohsurvey._survey.worker import Entry, Job
+from ohsurvey._survey.worker import Job
 
-TABLES_PER_TILE = 64
+UNFINISHED = ".unfinished-"  # joins the catalogue's name to the identity of a fit under way
+TABLES_AT_ONCE = 128  # With more than this, the workers share the reading.
+WORKERS_PER_TABLE = 8  # Few sightlines have more heavy segments than this.
 
 
 @dataclass(frozen=True)
+class Read:
+    """Some tables: their fingerprints, and the name and pickled entry of each sightline."""
+
+    inputs: list[dict[str, Any]]
+    entries: list[tuple[str, bytes]]
+
+
 class Tables:
-    """Sightlines read from tables. They are pickled, in a folder that only we can write to."""
+    """The source of a fit: one tile of sightlines, in a nameless file that only the master sees."""
 
-    settings: TableSettings
-    skip_bad: bool
+    def __init__(self, spool: BinaryIO) -> None:
+        self._spool = spool
+        self._extents: list[tuple[int, int]] = []
+        self.inputs: list[dict[str, Any]] = []
+        self.names: list[str] = []
 
-    def store(self, tile: list[tuple[int, Path]], path: Path) -> int:
-        entries = [pickle.dumps(self._entry(key, table)) for key, table in tile]
-        with replacing(path) as temporary:
-            temporary.write_bytes(pickle.dumps(entries))
-        return len(entries)
+    def add(self, read: Read) -> None:
+        """Take in the next tables."""
+        self.inputs += read.inputs
+        for name, entry in read.entries:
+            self.names.append(name)
+            self._extents.append((self._spool.tell(), self._spool.write(entry)))
 
-    def load(self, path: Path, start: int, stop: int) -> list[Entry]:
-        return [pickle.loads(entry) for entry in pickle.loads(path.read_bytes())[start:stop]]
+    def store(self, index: int, tile: Any) -> tuple[int, int]:
+        return len(self.names), max((size for _, size in self._extents), default=1)
 
-    def _entry(self, key: int, table: Path) -> Entry:
-        try:
-            return key, read_checked(table, self.settings), "ok", ""
-        except InputError as error:
-            if not self.skip_bad:
-                raise
-            return key, Sightline(table.stem, ()), "failed", str(error)
+    def load(self, index: int, start: int, stop: int) -> list[Entry]:
+        entries = []
+        for key, (offset, size) in enumerate(self._extents[start:stop], start):
+            self._spool.seek(offset)
+            sightline, status, reason = pickle.loads(self._spool.read(size))
+            entries.append((key, sightline, status, reason))
+        return entries
+
+    def discard(self, index: int) -> None:
+        pass
+
+
+def _read(settings: TableSettings, skip_bad: bool, tables: Sequence[Path]) -> Read:
+    def read() -> Read:
+        entries = []
+        for table in tables:
+            try:
+                entry = read_checked(table, settings), "ok", ""
+            except InputError as error:
+                if not skip_bad:
+                    raise
+                entry = Sightline(table.stem, ()), FAILED, str(error)
+            entries.append((entry[0].name, pickle.dumps(entry)))
+        return Read([fingerprint(table) for table in tables if table.is_file()], entries)
+
+    return read_steadily(tables, read)
+
+
+def _read_all(
+    tables: Sequence[Path], read: Callable[[Sequence[Path]], Read], pool: Callable[[], Pool]
+) -> Iterator[Read]:
+    """The tables, in order. The first are read here, to spare a beginner the compiler's wait."""
+    first, *others = (tables[n : n + TABLES_AT_ONCE] for n in range(0, len(tables), TABLES_AT_ONCE))
+    yield read(first)
+    if not others or pool().may_lack_disk:
+        yield from map(read, others)
+        return
+    for start in range(0, len(others), step := 2 * pool().size):
+        groups = list(map(tuple, others[start : start + step]))
+        yield from map(dict(pool().map_unordered(read, groups)).__getitem__, groups)
 
 
 def read_checked(table: Path, settings: TableSettings) -> Sightline:
@@ -80,32 +137,74 @@ def fit_tables(
     skip_bad: bool = False,
     quiet: bool = False,
 ) -> Totals:
-    """Fit one sightline a table. Every table is read, and so checked, before any is fitted."""
-    workers = min(config.execution.workers or usable_cores(), len(tables))
+    """Fit one sightline a table. Every table is read, and so checked, before any is fitted.
+
+    The fits are kept beside the output until it is written, so the same call resumes them.
+    """
+    workers = min(config.execution.workers or usable_cores(), WORKERS_PER_TABLE * len(tables))
     execution = config.execution.model_copy(update={"workers": workers})
     with (
         Progress(quiet=quiet) as progress,
         workers_on_demand(execution, progress) as pool,
-        disk_errors(output),
+        disk_errors(output, "run the same command again to resume"),
     ):
         refuse_to_overwrite(output, overwrite)
         _check_names(tables, output)
-        source = Tables(config.table, skip_bad)
-        if not skip_bad:
-            read_checked(tables[0], config.table)  # Spare a beginner the wait for the compiler.
-        tiles = list(_tiles(tables, workers))
-        inputs = [fingerprint(table) for table in tables if table.is_file()]
-        manifest = Manifest(config.model_dump(mode="json"), inputs, len(tiles), len(tables))
-        output.parent.mkdir(parents=True, exist_ok=True)
-        # Beside the output, where workers on other nodes can see it too.
-        with tempfile.TemporaryDirectory(
-            prefix=".ohsurvey-", dir=output.parent, ignore_cleanup_errors=True
-        ) as scratch:
-            folder = RunFolder(Path(scratch))
-            folder.claim(replace(manifest, inputs=[]))
+        near = next(folder for folder in output.absolute().parents if folder.exists())
+        with tempfile.TemporaryFile(dir=near) as spool:
+            source = Tables(spool)
+            for read in _read_all(tables, partial(_read, config.table, skip_bad), pool):
+                source.add(read)
+                stop_if_asked()
+            manifest = _manifest(config, source)
+            folder = RunFolder(output.with_name(_prefix(output) + manifest.identity))
+            folder.claim(manifest)
             job = Job(folder, manifest.identity, WHOLE, source, config.fit, execution.max_seconds)
-            Master(job, tiles, Ledger(job.run), execution, progress, extract_first=True).run(pool())
-            return merge_into(output, folder, manifest, progress)[0]
+            for attempt in range(MOST_ROUNDS):
+                ledger = sound_ledger(folder, manifest, WHOLE, progress.warn)
+                master = Master(
+                    job,
+                    [None],
+                    ledger,
+                    execution,
+                    progress,
+                    retry_failed=attempt == 0,
+                    shared_disk=False,
+                )
+                if ledger.n_done:
+                    progress.say(f"{beginning(ledger.n_done)} from {folder.path}.")
+                if master.has_work:
+                    master.run(pool())
+                with suppress(UnfinishedError):
+                    totals, _ = merge_into(output, folder, manifest, progress, inputs=source.inputs)
+                    shutil.rmtree(folder.path, ignore_errors=True)
+                    _mention_other_attempts(output, progress)
+                    return totals
+    raise keeps_failing(folder)
+
+
+def _manifest(config: FitConfig, source: Tables) -> Manifest:
+    """Its identity covers the code too, so other tables, settings or code get another folder."""
+    contents = [CODE, source.names, [file["sha256"] for file in source.inputs]]
+    digest = hashlib.sha256(json.dumps(contents).encode()).hexdigest()
+    inputs = [{"setting": "tables", "path": "", "sha256": digest, "sampled": False, "modified": 0}]
+    settings = config.model_dump(mode="json")
+    return Manifest(
+        settings, inputs, 1, len(source.names), velocity_frame="", velocity_convention=""
+    )
+
+
+def _prefix(output: Path) -> str:
+    return output.name[:50] + UNFINISHED  # cut, so that the longest name leaves room
+
+
+def _mention_other_attempts(output: Path, progress: Progress) -> None:
+    for path in sorted(output.parent.glob(glob.escape(_prefix(output)) + "*")):
+        if RunFolder(path).parts():
+            progress.warn(
+                f"{path} holds an unfinished fit of other tables, settings or code. Delete it if "
+                "you will not resume it."
+            )
 
 
 def _check_names(tables: Sequence[Path], output: Path) -> None:
@@ -119,10 +218,3 @@ def _check_names(tables: Sequence[Path], output: Path) -> None:
                 "leave it out"
             )
         seen[table.stem] = table
-
-
-def _tiles(tables: Sequence[Path], workers: int) -> Iterator[list[tuple[int, Path]]]:
-    keyed = list(enumerate(tables))
-    step = min(TABLES_PER_TILE, -(-len(keyed) // workers))
-    for start in range(0, len(keyed), step):
-        yield keyed[start : start + step]

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ohsurvey._survey.progress import counted
+from ohsurvey._survey.state.ledger import FAILED, INCOMPLETE
 from ohsurvey._survey.state.shards import Shard
 from ohsurvey._survey.stopping import SOME_FAILED
 
@@ -40,12 +41,12 @@ class Totals:
 
     def add(self, sightlines: NDArray[Any], components: NDArray[Any]) -> None:
         """Count more rows of the two tables."""
-        more = Counter(status.decode() for status in sightlines["status"].tolist())
+        more = Counter({s.decode(): n for s, n in Counter(sightlines["status"].tolist()).items()})
         self.statuses = dict(Counter(self.statuses) + more)
         self.detections += int(np.count_nonzero(sightlines["n_components"]))
         self.components += len(components)
         self.flagged += int(np.count_nonzero(components["flags"]))
-        failed = sightlines[sightlines["status"] == b"failed"]
+        failed = sightlines[np.isin(sightlines["status"], (FAILED.encode(), INCOMPLETE.encode()))]
         for name, reason in failed[["name", "reason"]][: FAILURES_SHOWN - len(self.failures)]:
             name, reason = name.decode(), reason.decode()
             self.failures.append(reason if reason.startswith(name) else f"{name}: {reason}")
@@ -57,8 +58,8 @@ class Totals:
 
     @property
     def failed(self) -> int:
-        """The number whose fit failed."""
-        return self.statuses.get("failed", 0)
+        """The number whose fit failed, wholly or in some segment."""
+        return self.statuses.get(FAILED, 0) + self.statuses.get(INCOMPLETE, 0)
 
     @property
     def exit_status(self) -> int:
@@ -72,7 +73,7 @@ class Totals:
         lines += [f"  failed: {failure}" for failure in self.failures]
         if (more := self.failed - len(self.failures)) > 0:
             lines.append(f"  and {more:,} more: see `reason` in the sightlines table")
-        if "ok" in self.statuses:
+        if self.statuses.keys() & {"ok", INCOMPLETE}:
             found = counted(self.components, "component")
             where = f" in {counted(self.detections, 'sightline')}, {self.flagged:,} flagged"
             lines.append(found + where * bool(self.components))

@@ -1,8 +1,10 @@
-"""What a worker does: extract a tile, fit a batch, or combine small parts."""
+"""What a worker does: extract a tile, fit a batch or a segment, assemble, or combine parts."""
 
+import math
+import pickle
 import time
-from collections.abc import Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -13,37 +15,41 @@ from threadpoolctl import ThreadpoolController
 from ohsurvey._catalogue.parts import DamagedPartError, read_part, write_part
 from ohsurvey._catalogue.records import Record, pack
 from ohsurvey._catalogue.rows import Rows, concatenate
-from ohsurvey._errors import OHSurveyError
-from ohsurvey._inference.fit import ensure_compiled, fit_sightline
+from ohsurvey._inference.fit import ensure_compiled
 from ohsurvey._settings.fit import FitSettings
-from ohsurvey._sightline import Sightline
+from ohsurvey._survey.fitting import Entry, Fitting, Step, failure, fit_entry
+from ohsurvey._survey.state.code import CODE
 from ohsurvey._survey.state.folder import RunFolder
-from ohsurvey._survey.state.ledger import Ledger, combined
+from ohsurvey._survey.state.ledger import FAILED, INCOMPLETE, Ledger, combined
 from ohsurvey._survey.state.shards import Shard
-from ohsurvey._survey.stopping import stop_if_asked, stop_signal
-
-Entry = tuple[int, Sightline, str, str]  # key, sightline, status, reason
-LONGEST_REASON = 300
+from ohsurvey._survey.stopping import stop_signal
 
 
 class Source(Protocol):
     """Where sightlines come from: cubes, or spectrum tables."""
 
-    def store(self, tile: Any, path: Path) -> int:
-        """Make sure that `path` holds a tile's sightlines, and count them."""
+    def store(self, index: int, tile: Any) -> tuple[int, int]:
+        """Make a tile's sightlines ready to load. Gives their number, and the bytes of each."""
 
-    def load(self, path: Path, start: int, stop: int) -> Iterable[Entry]:
+    def load(self, index: int, start: int, stop: int) -> Iterable[Entry]:
         """Some of the stored sightlines, in a form that can be pickled."""
+
+    def discard(self, index: int) -> None:
+        """Delete what was stored of a tile."""
 
 
 @dataclass(frozen=True)
 class Job:
-    """What all the tasks of a run have in common."""
+    """What all the tasks of a run have in common.
+
+    A job without a `source` is for a worker that cannot reach the run folder. That worker is sent
+    its sightlines, and sends its results back.
+    """
 
     folder: RunFolder
     run: str
     shard: Shard
-    source: Source
+    source: Source | None
     settings: FitSettings
     max_seconds: float
 
@@ -66,22 +72,35 @@ class Extraction:
     deaths: int = 0
 
     def run(self) -> tuple[int, int]:
-        if self.job.folder.manifest().identity != self.job.run:
-            raise OHSurveyError(f"{self.job.folder.path} now holds another run. Run again")
-        path = self.job.folder.block_path(self.index)
-        size = self.job.source.store(self.tile, path)
-        return size, path.stat().st_size // max(size, 1)
+        assert self.job.source is not None
+        return self.job.source.store(self.index, self.tile)
+
+
+@dataclass(frozen=True)
+class Handover:
+    """A sightline put down for others: its pickled `Fitting`, and the segments left, longest first.
+
+    It travels as plain bytes, which spare the master the unpickling, and which no pool can turn
+    into the read-only arrays that compiled code refuses.
+    """
+
+    fitting: bytes
+    segments: tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class Report:
-    """What became of a batch. The worker saved its `part`, or sends it `unsaved`."""
+    """What became of some rows. The worker saved their `part`, or sends it `unsaved`.
+
+    A `handover` is of the row after those that were fitted.
+    """
 
     fitted: int
     failed: int
     seconds: float
     part: Part | None = None
     unsaved: tuple[Rows, dict[str, Any]] | None = None
+    handover: Handover | None = None
 
 
 @dataclass(frozen=True)
@@ -90,10 +109,12 @@ class Batch:
 
     Attributes
     ----------
+    patience
+        CPU seconds beyond which a sightline is handed over, and ends the batch.
     entries
-        The sightlines themselves, for a worker that cannot reach the run folder.
-    verdict
-        If given, nothing is fitted: the sightlines fail, for this reason.
+        The sightlines themselves, for a worker that cannot load them.
+    deaths
+        The workers that have died with these rows.
     """
 
     job: Job
@@ -102,56 +123,92 @@ class Batch:
     start: int
     stop: int
     seconds: float
+    patience: float = math.inf
     entries: Iterable[Entry] | None = None
     deaths: int = 0
-    verdict: str = ""
 
-    def load(self) -> Iterable[Entry]:
-        """Read the sightlines from the run folder."""
-        return self.job.source.load(self.job.folder.block_path(self.index), self.start, self.stop)
+    def _entries(self) -> Iterable[Entry]:
+        if self.entries is not None:
+            return self.entries
+        assert self.job.source is not None
+        return self.job.source.load(self.index, self.start, self.stop)
 
     def run(self) -> Report:
-        entries = self.load() if self.entries is None else self.entries
+        entries, job = self._entries(), self.job
+        records: list[Record] = []
+        handover = None
         with one_thread():
-            began, clock = time.time(), time.monotonic()
-            records = []
+            clock = time.monotonic()
             for entry in entries:
-                if self.verdict:
-                    entry = (*entry[:2], "failed", self.verdict)
-                records.append(record_of(entry, self.job.settings, self.job.max_seconds))
+                fitted = fit_entry(entry, job.settings, job.max_seconds, self.patience)
+                if isinstance(fitted, Fitting):
+                    handover = Handover(pickle.dumps(fitted), tuple(reversed(fitted.guesses())))
+                    break
+                records.append(fitted)
                 if time.monotonic() - clock >= self.seconds or stop_signal():
                     break
-        ledger = Ledger(self.job.run, {self.index: self.size})
+        if handover and not records:
+            return Report(0, 0, 0.0, handover=handover)
+        return replace(self.report(records, time.monotonic() - clock), handover=handover)
+
+    def give_up(self, fault: str) -> Report:
+        """Record the sightlines as failed, without trying to fit them."""
+        return self.report([failure(entry, fault) for entry in self._entries()], 0.0)
+
+    def report(self, records: Sequence[Record], seconds: float) -> Report:
+        """Save the records of the first rows as a part, if the run folder can be reached."""
+        now = time.time()
+        recent = [(now - seconds, now, len(records))]
+        ledger = Ledger(self.job.run, {self.index: self.size}, recent=recent, codes={CODE})
         for row, record in enumerate(records, self.start):
-            spans = ledger.failed if record.status == "failed" else ledger.done
+            spans = ledger.failed if record.status in (FAILED, INCOMPLETE) else ledger.done
             spans[self.index].append((row, row + 1))
-        unsaved = (
-            pack(records),
-            ledger.as_attrs() | {"recent": [(began, time.time(), len(records))]},
-        )
-        report = Report(len(records), ledger.n_failed, time.monotonic() - clock, unsaved=unsaved)
-        if self.entries is None:
-            try:
+        unsaved = pack(records), ledger.as_attrs()
+        report = Report(len(records), ledger.n_failed, seconds, unsaved=unsaved)
+        if self.job.source is not None:
+            with suppress(OSError):  # The master may fare better, and if not it will say why.
                 return replace(report, part=save(self.job, *unsaved), unsaved=None)
-            except OSError:
-                pass  # The master may fare better, and if not it will say why.
         return report
 
 
-def record_of(entry: Entry, settings: FitSettings, max_seconds: float) -> Record:
-    """Fit a sightline. Whatever goes wrong with it is recorded, not raised."""
-    key, sightline, status, reason = entry
-    if status != "ok":
-        return Record(key, sightline, status, reason, None)
-    fit, began = None, time.thread_time()
-    try:
-        fit = fit_sightline(sightline, settings, max_seconds=max_seconds)
-    except OHSurveyError as error:
-        status, reason = "failed", str(error)
-    except Exception as error:
-        stop_if_asked()  # A Ctrl-C that lands in compiled code comes out as some other error.
-        status, reason = "failed", f"{type(error).__name__}: {error}"
-    return Record(key, sightline, status, reason[:LONGEST_REASON], fit, time.thread_time() - began)
+@dataclass(frozen=True)
+class SharedSegment:
+    """Fit one segment of the sightline at `row` of a tile. Gives a pickled `Step`."""
+
+    index: int
+    row: int
+    number: int
+    fitting: bytes
+    deaths: int = 0
+
+    def run(self) -> bytes:
+        with one_thread():
+            return pickle.dumps(pickle.loads(self.fitting).fit_segment(self.number))
+
+    def give_up(self, fault: str) -> bytes:
+        """Record the segment as failed, without trying to fit it."""
+        return pickle.dumps(Step(None, fault))
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """Join the shared `segments` of the one sightline of `batch`, and save it."""
+
+    batch: Batch
+    fitting: bytes
+    segments: dict[int, bytes]
+    deaths: int = 0
+
+    def run(self) -> Report:
+        with one_thread():
+            fitting: Fitting = pickle.loads(self.fitting)
+            fitting.segments |= {n: pickle.loads(step) for n, step in self.segments.items()}
+            record = fitting.record()
+        return self.batch.report([record], record.cpu_seconds)
+
+    def give_up(self, fault: str) -> Report:
+        """Record the sightline as failed."""
+        return self.batch.report([failure(pickle.loads(self.fitting).entry, fault)], 0.0)
 
 
 @dataclass(frozen=True)
@@ -179,7 +236,7 @@ class Combination:
         return whole
 
 
-Task = Extraction | Batch | Combination
+Task = Extraction | Batch | SharedSegment | Assembly | Combination
 
 
 def perform(task: Task) -> Any:

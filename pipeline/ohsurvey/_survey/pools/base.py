@@ -1,8 +1,4 @@
-"""What every backend offers: tasks go in one by one and come back in any order.
-
-schwimmbad's own `map` holds every task and result at once and cannot outlive a worker, so its
-pools supply the workers and the tasks are streamed to them from here.
-"""
+"""What every backend offers: tasks go in one by one and come back in any order."""
 
 import pickle
 import traceback
@@ -14,7 +10,8 @@ from types import TracebackType
 from typing import Any, Self, TypeVar
 
 from ohsurvey._errors import OHSurveyError
-from ohsurvey._survey.progress import counted
+from ohsurvey._survey.progress import Progress, counted
+from ohsurvey._survey.state.code import CODE
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -25,6 +22,10 @@ MOST_DEATHS = 3
 
 class WorkerLostError(OHSurveyError):
     """The worker died before it finished its task."""
+
+
+class OtherCodeError(OHSurveyError):
+    """A worker does not run the same ohsurvey as the master."""
 
 
 @dataclass(frozen=True)
@@ -50,14 +51,53 @@ def attempt(job: tuple[Callable[[Any], Any], Any]) -> tuple[Any, Exception | Non
         return None, error
 
 
+def sealed(function: Callable[[Any], Any], task: Any) -> tuple[str, bytes]:
+    """A job for a worker that was not forked from this process, and may have other code.
+
+    As plain bytes, it is safe from pools that look inside their tasks or pickle in their own way.
+    """
+    return CODE, pickle.dumps((function, task))
+
+
+def run_sealed(job: tuple[str, bytes]) -> bytes:
+    """Run a `sealed` job on a worker."""
+    code, content = job
+    if code == CODE:
+        return pickle.dumps(attempt(pickle.loads(content)))
+    fault = (
+        f"a worker has ohsurvey {CODE}, but the master has {code}. Install the same code "
+        "everywhere, and start the workers and the run again"
+    )
+    return pickle.dumps((None, OtherCodeError(fault)))
+
+
+def opened(task: Any, reply: bytes) -> Outcome:
+    """The outcome that `run_sealed` sent back."""
+    return Outcome(task, *pickle.loads(reply))
+
+
 class Pool(ABC):
-    """A set of workers. Functions must be importable, and tasks and results picklable."""
+    """A set of workers. Functions must be importable, and tasks and results picklable.
+
+    Attributes
+    ----------
+    may_lack_disk
+        Whether the workers may be on machines that do not see the master's files.
+    progress
+        Where the pool's own warnings go.
+    """
 
     backend: str
     size: int = 1
+    may_lack_disk = False
+    progress: Progress | None = None
 
     def __str__(self) -> str:
         return f"{counted(self.size, 'worker')} ({self.backend})"
+
+    def warn(self, text: str) -> None:
+        """Tell the user of something that holds the work up."""
+        (self.progress or Progress()).warn(text)
 
     @property
     @abstractmethod

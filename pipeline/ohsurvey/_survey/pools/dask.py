@@ -1,7 +1,6 @@
 """Workers in a dask.distributed cluster."""
 
 import logging
-import pickle
 import time
 import uuid
 from collections.abc import Callable
@@ -10,16 +9,29 @@ from pathlib import Path
 from queue import Empty
 from typing import Any
 
+import dask
 from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
 
 from ohsurvey._errors import InputError, OHSurveyError
 from ohsurvey._settings.execution import is_address
-from ohsurvey._survey.pools.base import Outcome, Pool, WorkerLostError, attempt
-from ohsurvey._version import __version__
+from ohsurvey._survey.pools.base import Outcome, Pool, WorkerLostError, opened, run_sealed, sealed
+from ohsurvey._survey.pools.dask_scheduler import KEY_PREFIX, NoSecondChance, take_census
+from ohsurvey._survey.progress import counted
+from ohsurvey._survey.state.code import CODE
 
 LOOPBACK = "127.0.0.1"
 CENSUS_SECONDS = 2.0
 CONNECT_SECONDS = 30
+WARY_SECONDS = 1800  # after a death; twice the default limit of a fit
+PAUSED_SECONDS = 20  # A worker that has rested this long without freeing memory never will.
+ABSENT_SECONDS = 120  # A local worker is restarted well within this.
+LOCAL_SETTINGS = {
+    # A pause frees nothing, since we keep no data on a worker. One that outgrows its limit is
+    # killed and replaced, and the master deals with that.
+    "distributed.worker.memory.pause": False,
+    # By default a worker that takes over 15 s to restart is closed for good.
+    "distributed.deploy.lost-worker-timeout": "365 days",
+}
 # Ctrl-C reaches every process of the terminal, but it is the master that winds the run up.
 DEAF_TO_SIGNALS = """import signal
 signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -30,12 +42,18 @@ signal.signal(signal.SIGUSR1, signal.SIG_IGN)
 class Dask(Pool):
     """A cluster of `workers` processes on loopback, or the one behind `scheduler`.
 
-    Workers may join and leave at any time, and dask itself reruns what they held.
+    Workers may join and leave at any time, and what they held is run again.
     """
 
     backend = "dask"
+    may_lack_disk = True
 
     def __init__(self, workers: int, scheduler: str | None) -> None:
+        self._local = not scheduler
+        self._tasks: dict[Future, tuple[Any, tuple[str, bytes]]] = {}
+        self._unsent: list[tuple[Any, tuple[str, bytes]]] = []
+        self._stalled_since: dict[str, float] = {}
+        self._manned, self._wary_until, self._warned = time.monotonic(), 0.0, False
         with ExitStack() as stack:
             # dask would log a traceback for each fault that `collect` reports in a line.
             for log in map(logging.getLogger, ("distributed", "distributed.client")):
@@ -44,18 +62,45 @@ class Dask(Pool):
             if scheduler:
                 self._client = stack.enter_context(_join(scheduler))
             else:
+                stack.enter_context(dask.config.set(LOCAL_SETTINGS))
                 cluster = stack.enter_context(_local_cluster(workers))
                 self._client = stack.enter_context(Client(cluster, set_as_default=False))
-            self._take_census()
+            try:
+                self._client.register_plugin(NoSecondChance())
+                self._take_census()
+            except (ImportError, AttributeError, TypeError) as error:
+                raise _cannot_run(error) from None
             self._resources = stack.pop_all()
-        self._tasks: dict[Future, Any] = {}
-        self._unsent: list[tuple[Any, bytes]] = []
         self._ended = as_completed(loop=self._client.loop, with_results=True, raise_errors=False)
 
     def _take_census(self) -> None:
-        self._threads = sum(self._client.nthreads().values())
+        census, now = self._client.run_on_scheduler(take_census), time.monotonic()
+        self._threads, self._counted = census.threads, now
         self.size = max(1, self._threads)  # An adaptive cluster grows only if it is given tasks.
-        self._counted = time.monotonic()
+        if census.paused and not self._warned:
+            self._warned = True
+            self.warn(f"dask has paused {counted(census.paused, 'worker')} for lack of memory.")
+        self._stalled_since = {name: self._stalled_since.get(name, now) for name in census.stalled}
+        lost = [name for name, since in self._stalled_since.items() if now - since > PAUSED_SECONDS]
+        if lost and len(lost) == census.paused and not census.threads:
+            raise OHSurveyError(
+                "dask has paused every worker for lack of memory. Raise their --memory-limit to "
+                "twice what `ohsurvey check` forecasts, and run again to resume"
+            )
+        self._take_back({key for name in lost for key in census.stalled[name]})
+        if census.threads or census.paused:
+            self._manned = now
+        elif now - self._manned > ABSENT_SECONDS:
+            if self._local:
+                raise OHSurveyError("no dask worker could be restarted. Run again to resume")
+            self._manned = now
+            self.warn("the dask cluster has no worker. Waiting for one.")
+
+    def _take_back(self, keys: set[str]) -> None:
+        """Send tasks out again, which dask would leave waiting on a paused worker."""
+        for future in [future for future in self._tasks if future.key in keys] if keys else ():
+            self._unsent.append(self._tasks.pop(future))
+            future.cancel()
 
     def __str__(self) -> str:
         return super().__str__() if self._threads else "dask, as soon as it has a worker"
@@ -66,20 +111,19 @@ class Dask(Pool):
 
     @property
     def has_room(self) -> bool:
-        # A second task for each worker hides the trip through the scheduler.
-        return self.busy < 2 * self.size
+        # A second task for each worker hides the trip through the scheduler. But dask blames a
+        # death on both, so after one, a task that kills workers is given no companion.
+        return self.busy < (1 if time.monotonic() < self._wary_until else 2) * self.size
 
     def submit(self, function: Callable[[Any], Any], task: Any) -> None:
-        # Pickled here, or dask would search the task for keys and tasks of its own.
-        self._unsent.append((task, pickle.dumps((function, task))))
+        self._unsent.append((task, sealed(function, task)))
 
     def _send(self) -> None:
         """Submit tasks together, which costs the scheduler far less than one by one."""
         unsent, self._unsent = self._unsent, []
-        keys = [f"ohsurvey-{uuid.uuid4().hex}" for _ in unsent]
-        jobs = [job for _, job in unsent]
-        futures = self._client.map(_run, jobs, [__version__] * len(jobs), key=keys)
-        self._tasks.update(zip(futures, (task for task, _ in unsent), strict=True))
+        keys = [f"{KEY_PREFIX}{uuid.uuid4().hex}" for _ in unsent]
+        futures = self._client.map(run_sealed, [job for _, job in unsent], key=keys)
+        self._tasks.update(zip(futures, unsent, strict=True))
         self._ended.update(futures)
 
     def collect(self, timeout: float) -> list[Outcome]:
@@ -91,27 +135,30 @@ class Dask(Pool):
             if self._unsent:
                 self._send()
             ended = [self._ended.queue.get(timeout=timeout), *self._ended.next_batch(block=False)]
+            outcomes = [self._outcome(*pair) for pair in ended if pair[0] in self._tasks]
+            if any(isinstance(outcome.error, WorkerLostError) for outcome in outcomes):
+                self._wary_until = time.monotonic() + WARY_SECONDS
+                self._take_census()
         except Empty:
             return []
         except OSError as error:
             raise _lost_scheduler(str(error)) from None
-        return [self._outcome(*pair) for pair in ended]
+        return outcomes
 
     def _outcome(self, future: Future, reply: Any) -> Outcome:
-        task = self._tasks.pop(future)
-        if isinstance(reply, BaseException) or future.status == "error":
-            # `attempt` catches the task's own errors, so this one is dask's.
-            error = reply if isinstance(reply, BaseException) else reply[1]
-            if getattr(error, "reason", None) == "scheduler-connection-lost":
-                raise _lost_scheduler("the connection closed")
-            if not isinstance(error, KilledWorker):
-                raise OHSurveyError(
-                    f"dask could not run a task ({type(error).__name__}: {error}). Check that the "
-                    f"scheduler is up, and that it and its workers have ohsurvey {__version__}"
-                )
-            reply = None, WorkerLostError("dask workers died, perhaps for lack of memory")
+        task, _ = self._tasks.pop(future)
         future.release()
-        return Outcome(task, *reply)
+        if isinstance(reply, bytes):
+            return opened(task, reply)
+        # The task's own errors are in the bytes, so this one is dask's.
+        error = reply if isinstance(reply, BaseException) else reply[1]
+        if getattr(error, "reason", None) == "scheduler-connection-lost":
+            raise _lost_scheduler("the connection closed")
+        if not isinstance(error, KilledWorker):
+            raise _cannot_run(error)
+        return Outcome(
+            task, error=WorkerLostError("a dask worker died, perhaps for lack of memory")
+        )
 
     def close(self, error: BaseException | None = None) -> None:
         self._resources.close()
@@ -123,10 +170,11 @@ def _lost_scheduler(cause: str) -> OHSurveyError:
     )
 
 
-def _run(job: bytes, version: str) -> tuple[Any, Exception | None]:
-    if version != __version__:
-        raise InputError(f"a worker has ohsurvey {__version__}")
-    return attempt(pickle.loads(job))
+def _cannot_run(error: BaseException) -> OHSurveyError:
+    return OHSurveyError(
+        f"dask could not run a task ({type(error).__name__}: {error}). Check that the scheduler "
+        f"is up, and that it and its workers have ohsurvey {CODE}"
+    )
 
 
 def _local_cluster(workers: int) -> LocalCluster:

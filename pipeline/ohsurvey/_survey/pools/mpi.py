@@ -5,10 +5,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from schwimmbad import MPIPool
-
 from ohsurvey._errors import InputError, OHSurveyError
-from ohsurvey._survey.pools.base import Outcome, Pool, WorkerLostError, attempt
+from ohsurvey._survey.pools.base import Outcome, Pool, WorkerLostError, opened, run_sealed, sealed
+from ohsurvey._survey.pools.internals import WaitingRanks
 from ohsurvey._survey.stopping import exit_status
 
 LONGEST_NAP = 0.002  # A blocking receive would spin, and take a core from the workers.
@@ -53,10 +52,10 @@ class Ranks(Pool):
             # Launchers signal every rank, but it is the master that winds the run up.
             for number in (signal.SIGINT, signal.SIGUSR1):
                 signal.signal(number, signal.SIG_IGN)
-        self._pool = MPIPool()
-        self.size = self._ranks = self._pool.size
+        self._workers = WaitingRanks()
+        self.size = len(self._workers.ranks)
         self._patience = patience
-        self._idle = sorted(self._pool.workers, reverse=True)
+        self._idle = self._workers.ranks[::-1]
         self._working: dict[int, tuple[Any, float, Any]] = {}  # oldest first
 
     @property
@@ -65,7 +64,7 @@ class Ranks(Pool):
 
     def submit(self, function: Callable[[Any], Any], task: Any) -> None:
         rank = self._idle.pop()
-        request = self._pool.comm.isend((attempt, (function, task)), dest=rank)
+        request = self._workers.send(rank, run_sealed, sealed(function, task))
         self._working[rank] = (task, time.monotonic(), request)
 
     def collect(self, timeout: float) -> list[Outcome]:
@@ -73,7 +72,7 @@ class Ranks(Pool):
             raise OHSurveyError("every MPI worker has stopped answering. Run again to resume")
         status = self._mpi.Status()
         deadline, nap = time.monotonic() + timeout, LONGEST_NAP / 64
-        while (message := self._pool.comm.improbe(status=status)) is None:
+        while (message := self._workers.reply(status)) is None:
             if time.monotonic() >= deadline:
                 return self._give_up_on_oldest()
             time.sleep(nap)
@@ -85,7 +84,7 @@ class Ranks(Pool):
             return []
         task, _, request = self._working.pop(status.source)
         request.wait()
-        return [Outcome(task, *reply)]
+        return [opened(task, reply)]
 
     def _give_up_on_oldest(self) -> list[Outcome]:
         rank = next(iter(self._working), None)
@@ -99,10 +98,8 @@ class Ranks(Pool):
         deadline = time.monotonic() + CLOSING_SECONDS
         while self._working and time.monotonic() < deadline:
             self.collect(0.1)
-        self._pool.workers = set(self._idle)
-        self._pool.close()
-        self._pool.workers = set()  # schwimmbad closes the pool again at exit.
-        if len(self._idle) < self._ranks:
+        self._workers.dismiss(self._idle)
+        if len(self._idle) < len(self._workers.ranks):
             from mpi4py.run import set_abort_status
 
             # Finalising would wait for the missing ranks, so have the exit abort them instead.

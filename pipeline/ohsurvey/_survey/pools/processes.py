@@ -1,21 +1,26 @@
 """Workers on this machine."""
 
 import os
+import shutil
 import signal
 import socket
 import tempfile
+import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Client, Connection, wait
 from pathlib import Path
 from typing import Any
 
-from schwimmbad import MultiPool
 from threadpoolctl import threadpool_limits
 
 from ohsurvey._survey.pools.base import Outcome, Pool, WorkerLostError, attempt
+from ohsurvey._survey.pools.internals import keep_running
 
 LONGEST_TEMPORARY_FOLDER = 70  # A socket's whole path must fit in about 100 bytes.
+WATCH_SECONDS = 0.5  # between a worker's looks at whether its master lives
+LEAVING_SECONDS = 0.02  # A dying master's sockets close just before its workers are orphaned.
 
 
 class Processes(Pool):
@@ -39,7 +44,8 @@ class Processes(Pool):
         self._door.listen(workers)
         self._idle: list[Connection] = []
         self._working: dict[Connection, Any] = {}
-        self._pool = MultiPool(workers, initializer=self._serve, initargs=(address,))
+        self._master = os.getpid()
+        self._pool = keep_running(workers, self._serve, address)
 
     def _serve(self, address: str) -> None:
         """A worker's whole life, which ends when the master hangs up or dies."""
@@ -47,10 +53,23 @@ class Processes(Pool):
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)
         # Inherited copies of the master's sockets would hide its death.
         self._hang_up()
+        threading.Thread(target=self._watch_master, daemon=True).start()
         threadpool_limits(1)
         with suppress(EOFError, OSError), Client(address) as master:
             while True:
                 master.send(attempt(master.recv()))
+        self._leave()
+
+    def _watch_master(self) -> None:
+        """A worker in a long fit would not notice its closed socket until the fit had ended."""
+        while os.getppid() == self._master:
+            time.sleep(WATCH_SECONDS)
+        self._leave()
+
+    def _leave(self) -> None:
+        time.sleep(LEAVING_SECONDS)
+        if os.getppid() != self._master:  # It died before it could tidy up.
+            shutil.rmtree(self._folder.name, ignore_errors=True)
         os._exit(0)
 
     @property

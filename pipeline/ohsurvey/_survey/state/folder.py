@@ -1,7 +1,6 @@
 """The run folder. No file in it is ever changed, and nothing relies on a lock."""
 
 import errno
-import os
 import secrets
 import time
 from collections.abc import Iterator
@@ -9,12 +8,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from ohsurvey._atomic import TEMPORARY_SUFFIX, replacing
+from ohsurvey._atomic import replacing, sweep
 from ohsurvey._errors import InputError, OHSurveyError
 from ohsurvey._survey.state.manifest import Manifest
 from ohsurvey._survey.state.shards import WHOLE, Shard
 
-ABANDONED_SECONDS = 1800  # A temporary file this old has no living writer.
 MOST_CHANGES_SHOWN = 8
 
 
@@ -61,10 +59,22 @@ class RunFolder:
             )
         return Manifest.read(self.manifest_path)
 
+    def check_holds(self, run: str) -> None:
+        """Raise if the folder has been given to another run, or deleted, since we claimed it."""
+        if not self.manifest_path.exists() or self.manifest().identity != run:
+            raise OHSurveyError(
+                f"{self.path} no longer holds this run: another job has replaced or deleted it. "
+                "This one stops, and leaves the folder to that job"
+            )
+
     def claim(
         self, manifest: Manifest, *, overwrite: bool = False, ignore_timestamps: bool = False
-    ) -> None:
-        """Start this run here, or make sure that it is the run already here."""
+    ) -> Manifest:
+        """Start this run here, or make sure that it is the run already here, and give its manifest.
+
+        `overwrite` discards a run only if its settings or inputs certainly differ. A job that
+        requeues gives it every time, and must not lose its work to a timestamp or an upgrade.
+        """
         # In this order, because another job may be starting or finishing the same run.
         if self.catalogue_path.exists() and not self.manifest_path.exists():
             if not overwrite:
@@ -75,49 +85,34 @@ class RunFolder:
             self.catalogue_path.unlink()
         for name in ("parts", "spectra"):
             (self.path / name).mkdir(parents=True, exist_ok=True)
-        if not self.manifest_path.exists():
-            # Spectra do not say which run they are from, so those without a manifest must go.
-            orphans = list((self.path / "spectra").glob("*.spectra"))
-            for path in () if self.manifest_path.exists() else orphans:
-                path.unlink(missing_ok=True)
-            self._create_manifest(manifest)
-        if (objection := self._objection(manifest, ignore_timestamps)) is not None:
-            if not overwrite:
-                raise InputError(objection)
+        self.sweep()
+        held = self._first_manifest(manifest)
+        if overwrite and manifest.changes_since(held):
             self._clear()
-            self._create_manifest(manifest)
-        self._sweep()
-
-    def _create_manifest(self, manifest: Manifest) -> None:
-        """Write the manifest unless there is one: of two rivals, the first wins."""
-        draft = self.path / f".run.json.{secrets.token_hex(6)}{TEMPORARY_SUFFIX}"
-        with replacing(draft) as temporary:
-            temporary.write_text(manifest.to_json(), encoding="utf-8")
-        try:
-            os.link(draft, self.manifest_path)
-        except OSError:  # Either a rival won, or the filesystem has no hard links.
-            if not self.manifest_path.exists():
-                draft.replace(self.manifest_path)
-        draft.unlink(missing_ok=True)
-
-    def _objection(self, manifest: Manifest, ignore_timestamps: bool) -> str | None:
-        old = self.manifest()
-        if changes := manifest.changes_since(old):
+            held = self._first_manifest(manifest)
+        if changes := manifest.changes_since(held):
             if (more := len(changes) - MOST_CHANGES_SHOWN) > 0:
                 changes[MOST_CHANGES_SHOWN:] = [f"and {more} more"]
-            return (
+            raise InputError(
                 f"{self.path} holds a run with other settings or inputs:\n  "
                 + "\n  ".join(changes)
                 + "\nUndo the change to resume, choose another `output`, or discard that run "
                 "with --overwrite"
             )
-        if not ignore_timestamps and (touched := manifest.touched_since(old)):
-            return (
+        if not ignore_timestamps and (touched := manifest.touched_since(held)):
+            raise InputError(
                 f"{', '.join(touched)}: modified since {self.path} was started, and too large to "
-                "compare in full. If only copied or touched, resume with --ignore-timestamps; "
-                "otherwise choose another `output`, or discard the run with --overwrite"
+                "compare in full. If only copied or touched, resume with --ignore-timestamps. If "
+                "the contents have changed, choose another `output`, or delete that folder"
             )
-        return None
+        return held
+
+    def _first_manifest(self, manifest: Manifest) -> Manifest:
+        """The folder's manifest, which is this one unless another came first."""
+        if not self.manifest_path.exists():
+            with replacing(self.manifest_path, keep_first=True) as temporary:
+                temporary.write_text(manifest.to_json(), encoding="utf-8")
+        return self.manifest()
 
     def _clear(self) -> None:
         """Delete only our own files, and the manifest last, in case of a kill."""
@@ -127,14 +122,12 @@ class RunFolder:
         for path in (*merged, *self.parts(), *blocks, *set_aside, self.manifest_path):
             path.unlink(missing_ok=True)
 
-    def _sweep(self) -> None:
+    def sweep(self) -> None:
         """Delete the temporary files of killed writers."""
-        ours = (".catalogue.h5.*", "..run.json.*", ".run.json.*", ".summary.json.*")
-        for pattern in (*ours, "parts/.[0-9]*", "spectra/.[0-9]*"):
-            for path in self.path.glob(pattern + TEMPORARY_SUFFIX):
-                with suppress(OSError):
-                    if time.time() - path.stat().st_mtime > ABANDONED_SECONDS:
-                        path.unlink()
+        for file in (self.catalogue_path, self.summary_path, self.manifest_path):
+            sweep(self.path, file.name)
+        for name in ("parts", "spectra"):
+            sweep(self.path / name)
 
     def set_aside(self, part: Path) -> None:
         """Move a part out of the run, so that its sightlines count as not done."""

@@ -1,18 +1,21 @@
 """What has been done, as told by the parts alone. Resume, status and merge all read it here."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ohsurvey._catalogue.parts import DamagedPartError, read_part
 from ohsurvey._catalogue.rows import Rows
+from ohsurvey._survey.state.code import FIRST_RELEASE
 from ohsurvey._survey.state.folder import RunFolder, shard_of
 from ohsurvey._survey.state.manifest import Manifest
 from ohsurvey._survey.state.shards import WHOLE, Shard
 from ohsurvey._survey.state.spans import Span, length, union, without
 
+# The statuses that `--retry-failed` fits again. An incomplete sightline lacks only some segments.
+FAILED, INCOMPLETE = "failed", "incomplete"
 RECENT_SECONDS = 600
 TIDY_EVERY = 256
 
@@ -31,6 +34,8 @@ class Ledger:
         Ranges of rows by tile. A row that failed and was retried may be in both, and is done.
     recent
         Start and end (Unix time) and number of sightlines of the latest batches.
+    codes
+        The code that fitted these rows. There are several only if the user has allowed it.
     """
 
     run: str
@@ -38,6 +43,7 @@ class Ledger:
     done: defaultdict[int, list[Span]] = field(default_factory=lambda: defaultdict(list))
     failed: defaultdict[int, list[Span]] = field(default_factory=lambda: defaultdict(list))
     recent: list[tuple[float, float, int]] = field(default_factory=list)
+    codes: set[str] = field(default_factory=set)
 
     def add(self, attrs: dict[str, Any]) -> None:
         """Take in the attributes of a part."""
@@ -46,6 +52,7 @@ class Ledger:
             for tile, start, stop in attrs[name]:
                 spans[tile].append((start, stop))
         self.recent += attrs["recent"]
+        self.codes.update(attrs.get("codes", [FIRST_RELEASE]))
 
     def tidy(self) -> None:
         """Join ranges, and forget failures that were mended and batches that are old."""
@@ -62,7 +69,8 @@ class Ledger:
             name: [(tile, *span) for tile, own in by_tile.items() for span in own]
             for name, by_tile in (("done", self.done), ("failed", self.failed))
         }
-        return {"run": self.run, "sizes": list(self.sizes.items()), "recent": self.recent, **spans}
+        origin = {"run": self.run, "codes": sorted(self.codes)}
+        return {**origin, "sizes": list(self.sizes.items()), "recent": self.recent, **spans}
 
     @property
     def n_done(self) -> int:
@@ -108,6 +116,7 @@ class PartReader:
 
     def __init__(self, folder: RunFolder, manifest: Manifest, shard: Shard = WHOLE) -> None:
         self._folder, self._run, self._shard = folder, manifest.identity, shard
+        self._settings = manifest.settings
         self.damaged: dict[Path, str] = {}
 
     def _is_a_siblings(self, part: Path) -> bool:
@@ -127,7 +136,7 @@ class PartReader:
                     continue
                 met.add(path)
                 try:
-                    rows, attrs = read_part(path, tables)
+                    rows, attrs = read_part(path, tables, self._settings)
                 except FileNotFoundError:
                     vanished, only = True, None
                 except DamagedPartError as error:
@@ -145,9 +154,22 @@ class PartReader:
     def set_damaged_aside(self) -> list[str]:
         """Move the bad parts out of the run, and say what was wrong with each."""
         damaged, self.damaged = self.damaged, {}
+        if damaged:  # If the folder is now another run's, so are these parts.
+            self._folder.check_holds(self._run)
         for path in damaged:
             self._folder.set_aside(path)
         return [f"{fault} It has been moved to damaged/." for fault in damaged.values()]
+
+
+def sound_ledger(
+    folder: RunFolder, manifest: Manifest, shard: Shard, warn: Callable[[str], None]
+) -> Ledger:
+    """What is done, once the damaged parts have been put out of the way."""
+    parts = PartReader(folder, manifest, shard)
+    ledger = parts.ledger()
+    for fault in parts.set_damaged_aside():
+        warn(fault)
+    return ledger
 
 
 def combined(run: str, many: Iterable[dict[str, Any]]) -> Ledger:

@@ -10,13 +10,13 @@ from typing import Any
 
 from ohsurvey._catalogue.schema import FORMAT_VERSION, check_version
 from ohsurvey._errors import InputError
+from ohsurvey._settings.fit import FitSettings
 from ohsurvey._settings.load import FitConfig
+from ohsurvey._survey.state.code import CODE
 from ohsurvey._version import __version__
 
 SIGNATURE = "ohsurvey run"
-NOT_SCIENCE = {"output", "execution"}
-WHOLE_FILE_BYTES = 2**28
-SAMPLES, SAMPLE_BYTES = 64, 2**18
+NOT_SCIENCE = {"output", "execution", "storage"}
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,10 @@ class Manifest:
         For each input file: the `setting` that names it, its `path`, and its `fingerprint`.
     sightlines
         Their number, or None where only reading the cubes will tell.
+    code
+        The version and source digest of the code that began the run. Empty in format 1.
+    chosen
+        The settings that differed from their defaults. None in format 1, which did not say.
     """
 
     settings: dict[str, Any]
@@ -37,19 +41,31 @@ class Manifest:
     sightlines: int | None
     sky_header: str = ""
     notes: list[str] = field(default_factory=list)
+    velocity_frame: str = "LSRK"
+    velocity_convention: str = "radio"
     software_version: str = __version__
+    code: str = CODE
+    chosen: list[str] | None = None
+
+    @property
+    def begun_by(self) -> str:
+        """The code that began the run, as well as it is known."""
+        return self.code or self.software_version
 
     @cached_property
     def science(self) -> dict[str, Any]:
-        """Whatever can change the results. A file counts by its contents, so it may be moved."""
+        """The settings and inputs that decide the results.
+
+        A file counts by its contents, so it may be moved.
+        """
         found = dict(flattened({k: v for k, v in self.settings.items() if k not in NOT_SCIENCE}))
-        found |= {file["setting"]: file["sha256"] for file in self.inputs if "setting" in file}
-        return found | {"ohsurvey's version": self.software_version}
+        return found | {f["setting"]: f["sha256"] for f in self.inputs if "setting" in f}
 
     @cached_property
     def identity(self) -> str:
-        """A digest of `science`, which every part of the run carries."""
-        text = json.dumps([self.science, self.tiles], sort_keys=True)
+        """A digest of `science`, which every stored piece of the run carries."""
+        version = {} if self.code else {"ohsurvey's version": self.software_version}  # format 1
+        text = json.dumps([self.science | version, self.tiles], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def to_json(self) -> str:
@@ -65,7 +81,8 @@ class Manifest:
             if stored["format"] != SIGNATURE:
                 raise ValueError("it belongs to another program")
             check_version(path, stored["format_version"])
-            manifest = cls(**{name: stored[name] for name in cls.__dataclass_fields__})
+            known = {name: stored[name] for name in cls.__dataclass_fields__ if name in stored}
+            manifest = cls(**{"code": "", **known})
             if manifest.identity != stored["identity"]:
                 raise ValueError("it has been edited")
         except InputError:
@@ -78,11 +95,15 @@ class Manifest:
         return manifest
 
     def changes_since(self, old: "Manifest") -> list[str]:
-        """In words, each difference that could change the results."""
+        """In words, each setting or input that the user has changed."""
         old_files = {file["setting"]: file for file in old.inputs}
         files = {file["setting"]: file for file in self.inputs}
         changes = []
-        for key in sorted(old.science.keys() | self.science.keys()):
+        keys = old.science.keys() | self.science.keys()
+        if self.code != old.code and self.chosen is not None:
+            # Other code may have more settings and other defaults, which are not the user's doing.
+            keys &= {*self.chosen, *(old.science if old.chosen is None else old.chosen)}
+        for key in sorted(keys):
             if old.science.get(key) == self.science.get(key):
                 continue
             if key in files and key in old_files:
@@ -91,8 +112,6 @@ class Manifest:
                 was = old_files[key]["path"] if key in old_files else old.science.get(key)
                 now = files[key]["path"] if key in files else self.science.get(key)
                 changes.append(f"{key}: was {_shown(was)}, now {_shown(now)}")
-        if not changes and self.tiles != old.tiles:
-            changes.append(f"the cubes were cut into {old.tiles} tiles, now {self.tiles}")
         # A new preset changes many settings; show the cause before its effects.
         return sorted(changes, key=lambda change: "." in change.partition(":")[0])
 
@@ -116,30 +135,18 @@ def flattened(settings: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[s
             yield f"{prefix}{name}", value
 
 
-def describe_inputs(config: FitConfig) -> list[dict[str, Any]]:
-    """The fingerprint of each file that the settings name."""
-    named = dict(flattened(config.model_dump(exclude=NOT_SCIENCE)))
-    paths = {key: value for key, value in named.items() if isinstance(value, Path)}
-    prints = {path: fingerprint(path) for path in set(paths.values())}
-    return [{"setting": key, **prints[path]} for key, path in paths.items()]
+def input_paths(config: FitConfig) -> dict[str, Path]:
+    """The files that the settings name, by setting."""
+    named = flattened(config.model_dump(exclude=NOT_SCIENCE))
+    return {key: value for key, value in named if isinstance(value, Path)}
 
 
-def fingerprint(path: Path) -> dict[str, Any]:
-    """A file's size, time and digest. A large one is sampled: reading it could take hours."""
-    about = path.stat()
-    sampled = about.st_size > WHOLE_FILE_BYTES
-    with path.open("rb") as file:
-        if sampled:
-            digest = hashlib.sha256(str(about.st_size).encode())
-            for sample in range(SAMPLES):
-                file.seek((about.st_size - SAMPLE_BYTES) * sample // (SAMPLES - 1))
-                digest.update(file.read(SAMPLE_BYTES))
-        else:
-            digest = hashlib.file_digest(file, "sha256")
-    return {
-        "path": str(path.absolute()),
-        "bytes": about.st_size,
-        "modified": int(about.st_mtime),
-        "sha256": digest.hexdigest(),
-        "sampled": sampled,
-    }
+def chosen_settings(config: FitConfig) -> list[str]:
+    """The settings whose values are neither the defaults nor those of the preset."""
+    preset = dict(flattened(FitSettings(preset=config.preset).model_dump()))
+    changed = dict(flattened(config.model_dump(exclude=NOT_SCIENCE, exclude_defaults=True)))
+    return [
+        key
+        for key, value in flattened(config.model_dump(exclude=NOT_SCIENCE))
+        if key == "preset" or (value != preset[key] if key in preset else key in changed)
+    ]

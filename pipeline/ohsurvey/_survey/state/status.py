@@ -3,7 +3,6 @@
 import json
 import time
 from dataclasses import asdict, dataclass
-from typing import Any
 
 from ohsurvey._survey.progress import counted, duration, per_second
 from ohsurvey._survey.state.folder import RunFolder, shard_of
@@ -11,7 +10,7 @@ from ohsurvey._survey.state.ledger import Ledger, PartReader
 from ohsurvey._survey.state.manifest import Manifest
 from ohsurvey._survey.state.shards import Shard
 from ohsurvey._survey.state.spans import length, union
-from ohsurvey._survey.totals import Totals
+from ohsurvey._survey.state.summary import current_summary
 
 SHARDS_SHOWN = 20
 
@@ -32,6 +31,8 @@ class Status:
         Time since results were last saved.
     unfinished_shards
         Of the number of shards most recently used, those with work left.
+    codes
+        The version and source digest of the code that did the fits.
     """
 
     output: str
@@ -48,6 +49,7 @@ class Status:
     unfinished_tiles: int
     unfinished_shards: list[str]
     damaged_parts: int
+    codes: list[str]
 
     def as_json(self) -> str:
         """For scripts."""
@@ -80,6 +82,8 @@ class Status:
             rows["time remaining"] = f"{duration(self.seconds_remaining)} at that rate"
         if self.idle_seconds is not None:
             rows["last saved"] = f"{duration(self.idle_seconds)} ago"
+        if self.codes:
+            rows["fitted by"] = "ohsurvey " + " and ".join(self.codes)
         if self.damaged_parts:
             rows["damaged parts"] = f"{self.damaged_parts:,} (`run` redoes them)"
         return "\n".join(f"{name:<16}{value}" for name, value in rows.items())
@@ -119,6 +123,7 @@ def status_of(folder: RunFolder, manifest: Manifest, ledger: Ledger, damaged: in
         unfinished_tiles=len(open_tiles),
         unfinished_shards=_unfinished_shards(folder, ledger, manifest.tiles) if open_tiles else [],
         damaged_parts=damaged,
+        codes=sorted(ledger.codes),
     )
 
 
@@ -132,19 +137,3 @@ def _unfinished_shards(folder: RunFolder, ledger: Ledger, n_tiles: int) -> list[
     count = next((shard_of(part).count for part in folder.parts()), 1)
     shards = [Shard(index, count) for index in range(count)] if count > 1 else []
     return [str(shard) for shard in shards if ledger.open_tiles(n_tiles, shard)]
-
-
-def catalogue_stamp(folder: RunFolder, ledger: Ledger) -> list[Any]:
-    """Changes when the results or the catalogue do."""
-    return [ledger.run, ledger.n_done, ledger.n_failed, folder.catalogue_path.stat().st_size]
-
-
-def current_summary(folder: RunFolder, ledger: Ledger) -> Totals | None:
-    """The summary of the folder's catalogue, if that is whole and up to date."""
-    try:
-        stored = json.loads(folder.summary_path.read_bytes())
-        if stored.pop("stamp") == catalogue_stamp(folder, ledger) and not stored["partial"]:
-            return Totals(folder.catalogue_path, **stored)
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        pass  # The file only saves merging again.
-    return None
