@@ -29,6 +29,10 @@ class Metadata:
         Every warning about an input.
     velocity_frame, velocity_convention
         ``LSRK`` and ``radio``, or empty where the inputs do not say.
+    run
+        The identity of the run whose parts were merged, if any.
+    codes
+        The version and source digest of the code that did the fits. Several only if allowed.
     fields
         Those of a combined catalogue, whose own ``settings`` are then those of the first.
     history
@@ -43,6 +47,8 @@ class Metadata:
     notes: tuple[str, ...] = ()
     velocity_frame: str = ""
     velocity_convention: str = ""
+    run: str = ""
+    codes: tuple[str, ...] = ()
     fields: tuple["Field", ...] = ()
     history: tuple[Mapping[str, Any], ...] = ()
 
@@ -62,6 +68,8 @@ class Metadata:
             "notes": json.dumps(list(self.notes)),
             "velocity_frame": self.velocity_frame,
             "velocity_convention": self.velocity_convention,
+            "run": self.run,
+            "codes": json.dumps(list(self.codes)),
             "fields": json.dumps(
                 [vars(own) | {"metadata": own.metadata.as_attributes()} for own in self.fields]
             ),
@@ -84,6 +92,8 @@ class Metadata:
             notes=tuple(json.loads(attrs.get("notes", "[]")) or notes),
             velocity_frame=attrs.get("velocity_frame", "LSRK" if from_cubes else ""),
             velocity_convention=attrs.get("velocity_convention", "radio" if from_cubes else ""),
+            run=attrs.get("run", ""),
+            codes=tuple(json.loads(attrs.get("codes", "[]"))),
             fields=tuple(
                 Field(**own | {"metadata": cls.from_attributes(own["metadata"])})
                 for own in json.loads(attrs.get("fields", "[]"))

@@ -1,6 +1,7 @@
 """Read a merged catalogue."""
 
 import json
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -36,7 +37,7 @@ Dropped = Literal["read", "try", "leave"]
 
 
 class Catalogue:
-    """A catalogue on disk. No file stays open between calls.
+    """A catalogue on disk. No file stays open between calls, and a new one is never mixed in.
 
     Its tables and columns are those of the file, and those of today's format that the file lacks.
     The second kind are computed by `migrations` when they are asked for, or hold their defaults.
@@ -46,6 +47,7 @@ class Catalogue:
     def __init__(self, path: str | Path, label: Path | None = None) -> None:
         self.path = Path(path)
         self.label = label or self.path
+        self._stamp: tuple[int, int] | None = None
         with self._open() as file:
             attrs = file.attrs
             if str(attrs.get("format")) != SIGNATURE:
@@ -71,6 +73,12 @@ class Catalogue:
         try:
             # Locks hang on some cluster filesystems, and the file is never changed in place.
             with self.path.open("rb") as stream, h5py.File(stream, "r") as file:
+                about = os.fstat(stream.fileno())
+                self._stamp = self._stamp or (about.st_size, about.st_mtime_ns)
+                if self._stamp != (about.st_size, about.st_mtime_ns):
+                    raise InputError(
+                        f"{self.path} has been replaced since it was opened. Open it again."
+                    )
                 yield file
         except (OSError, KeyError, RuntimeError) as error:
             raise InputError(
