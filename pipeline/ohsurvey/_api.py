@@ -4,6 +4,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -48,6 +49,16 @@ class _Tables:
         return self.table("models")
 
     @property
+    def features(self) -> "Table":
+        """A row for each group of overlapping components, with its integrals and limits."""
+        return self.table("features")
+
+    @property
+    def masers(self) -> "Table":
+        """A row for each peak of a maser that was masked or fitted."""
+        return self.table("masers")
+
+    @property
     def components(self) -> "Table":
         """A row for each cloud: posterior medians, `_lo` and `_hi`, and derived quantities."""
         return self.table("components")
@@ -65,8 +76,10 @@ class Result(_Tables):
         Those of the fit.
     """
 
-    def __init__(self, record: Record, settings: Mapping[str, Any]) -> None:
-        self._record = record
+    def __init__(
+        self, record: Record, settings: Mapping[str, Any], inputs: stored.Metadata | None = None
+    ) -> None:
+        self._record, self._inputs = record, inputs or stored.Metadata()
         self.name, self.status = record.sightline.name, record.status
         self.settings = dict(settings)
 
@@ -83,13 +96,17 @@ class Result(_Tables):
         """For each component, its posterior draws by column. Draw i of a segment is joint."""
         return [dict(c.draws) for c in self._record.fit.components] if self._record.fit else []
 
+    @contextmanager
+    def _as_catalogue(self) -> Iterator[stored.Catalogue]:
+        """By way of a file, so that its tables are the very ones that a catalogue would give."""
+        with tempfile.TemporaryDirectory() as folder:
+            yield stored.Catalogue(self.write(Path(folder, "result.h5")), label=Path(self.name))
+
     @cached_property
     def _tables(self) -> "dict[str, Table]":
         from ohsurvey._report.tables.export import export_table
 
-        # By way of a file, so that these are the very tables that a catalogue would give.
-        with tempfile.TemporaryDirectory() as folder:
-            catalogue = stored.Catalogue(self.write(Path(folder, "result.h5")))
+        with self._as_catalogue() as catalogue:
             return {name: export_table(catalogue, name, drop_empty=True) for name in TABLES}
 
     def table(self, name: str) -> "Table":
@@ -97,6 +114,23 @@ class Result(_Tables):
         if name not in TABLES:
             raise InputError(f"There is no table {name!r}. Choose: {', '.join(TABLES)}.")
         return self._tables[name]
+
+    def integrals(self, lo: float, hi: float) -> "Table":
+        """The data's integral in each line from ``lo`` to ``hi`` km/s, with its error and limit."""
+        from ohsurvey._report.tables.export import export_table
+
+        with self._as_catalogue() as catalogue:
+            return export_table(catalogue, "integrals", drop_empty=True, velocity=(lo, hi))
+
+    def channels(self, line: int, kind: str | None = None) -> "Table":
+        """One spectrum's `velocity`, `data`, `rms`, `masked`, `baseline` and `model`.
+
+        The rms is as the fit used it, and the model includes the baseline. For on-off data,
+        ``kind="texp"`` gives the emission in place of the absorption.
+        """
+        from ohsurvey._report.tables.channels import channel_table
+
+        return channel_table(self._record, self.settings, line, kind)
 
     def write(self, path: PathLike, overwrite: bool = False) -> Path:
         """Save this as a catalogue of one sightline."""
@@ -106,7 +140,13 @@ class Result(_Tables):
         refuse_to_overwrite(path, overwrite, "overwrite=True")
         with disk_errors(path, "try again"):
             path.parent.mkdir(parents=True, exist_ok=True)
-            with CatalogueWriter(path, stored.Metadata(self.settings)) as writer:
+            metadata = stored.Metadata(
+                self.settings,
+                notes=self._inputs.notes,
+                velocity_frame=self._inputs.velocity_frame,
+                velocity_convention=self._inputs.velocity_convention,
+            )
+            with CatalogueWriter(path, metadata) as writer:
                 writer.append(pack([self._record]))
         return path
 
@@ -140,6 +180,8 @@ class Catalogue(_Tables):
     settings : dict
     partial : bool
         Whether its run was merged before it had finished.
+    notes : tuple of str
+        Every warning about its inputs.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -147,6 +189,7 @@ class Catalogue(_Tables):
         self.path = self._stored.path
         self.settings = dict(self._stored.metadata.settings)
         self.partial = self._stored.metadata.partial
+        self.notes = self._stored.metadata.notes
 
     def __repr__(self) -> str:
         return describe_catalogue(self._stored)
@@ -155,16 +198,25 @@ class Catalogue(_Tables):
         return len(self._stored)
 
     def __getitem__(self, which: str | int) -> Result:
-        return Result(self._stored.record(which), self.settings)
+        return self._result(self._stored.record(which))
 
     def __iter__(self) -> Iterator[Result]:
-        return (Result(record, self.settings) for record in self._stored.records())
+        return map(self._result, self._stored.records())
+
+    def _result(self, record: Record) -> Result:
+        return Result(record, self._stored.settings_of(record.key), self._stored.metadata)
 
     def table(self, name: str) -> "Table":
         """A table by name, with units, and with each row's source name and position."""
         from ohsurvey._report.tables.export import export_table
 
         return export_table(self._stored, name)
+
+    def integrals(self, lo: float, hi: float) -> "Table":
+        """Each sightline's integral from ``lo`` to ``hi`` km/s, with its error and 3σ limit."""
+        from ohsurvey._report.tables.export import export_table
+
+        return export_table(self._stored, "integrals", velocity=(lo, hi))
 
 
 def fit(

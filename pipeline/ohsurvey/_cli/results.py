@@ -48,14 +48,31 @@ def add_commands(commands: Any) -> None:
         help="join N x N pixels (default: 1, unless a few sources lie on a huge grid)",
     )
 
-    export = _command(commands, "export", _export, "write a table as FITS, VOTable, ECSV or CSV")
+    export = _command(commands, "export", _export, "write a table for TOPCAT or for a journal")
     export.add_argument(
-        "-o", "--output", type=Path, metavar="FILE", required=True, help=".fits, .vot, .ecsv, .csv"
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        required=True,
+        help=".fits, .vot, .ecsv or .csv; or, rounded to the errors, .mrt or .tex",
     )
     export.add_argument(
         "--table",
         default="components",
-        help="components (the default), sightlines, segments, models, spectra, masks or timings",
+        help="components (the default), features, integrals, masers, sightlines, or another",
+    )
+    export.add_argument(
+        "--velocity", type=float, nargs=2, metavar=("LO", "HI"), help="integrals: the range, km/s"
+    )
+    export.add_argument(
+        "--assume-tex", type=float, metavar="K", help="add column densities for this Tex"
+    )
+    export.add_argument(
+        "--columns",
+        type=lambda names: names.replace(",", " ").split(),
+        metavar="A,B",
+        help="write only these, each with its errors and limit",
     )
     export.add_argument("--drop-empty", action="store_true", help="omit columns that are all NaN")
     export.add_argument("--overwrite", action="store_true", help="replace an existing file")
@@ -158,7 +175,14 @@ def _export(arguments: argparse.Namespace) -> int:
 
     with _opened(arguments.results) as catalogue:
         written = export(
-            catalogue, arguments.output, arguments.table, arguments.drop_empty, arguments.overwrite
+            catalogue,
+            arguments.output,
+            arguments.table,
+            arguments.drop_empty,
+            arguments.overwrite,
+            arguments.columns,
+            velocity=arguments.velocity,
+            assume_tex=arguments.assume_tex,
         )
     print(f"Wrote the {arguments.table} table to {' and '.join(map(str, written))}")
     return 0

@@ -22,6 +22,7 @@ EXPERIMENTS = (
     "faults",
     "sidelobes",
     "crowded",
+    "features",
     "evidence",
     "survey",
 )

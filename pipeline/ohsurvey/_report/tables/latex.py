@@ -11,12 +11,16 @@ from pathlib import Path
 import numpy as np
 from astropy import units
 from astropy.table import Table
+from numpy.typing import NDArray
 
 from ohsurvey._catalogue.columns import Column
 from ohsurvey._report.tables.rounding import LARGE, Rounded, quantities, rounded
 from ohsurvey._report.tables.sheet import Piece, Spool
 
+Head = tuple[str, str, str]  # a column's heading, unit and alignment
+
 ROWS_A_PAGE = 40
+PAGE_WIDTH = 118  # digits of \\scriptsize in the 7 inches of a two-column journal
 LOPSIDED = 0.25  # errors that differ by more than this share of their sum are both given
 NOTHING = r"\ldots"
 
@@ -88,7 +92,7 @@ def _character(c: str) -> str:
 
 
 def write_latex(spool: Spool, path: Path, title: str) -> None:
-    """Write a `table*` for each page of rows, to be read by ``\\input``."""
+    """Write a `table*` for each page of rows and set of columns, to be read by ``\\input``."""
     if spool.length:
         spool = spool.only(column.name for column in spool.columns if column.name in spool.filled)
     columns = quantities(spool.columns)
@@ -96,25 +100,53 @@ def write_latex(spool: Spool, path: Path, title: str) -> None:
     caption = escaped(title)
     if any(f"{column.name}_limit" in spool.filled for column in columns):
         caption += r" The sign $<$ marks a $3\sigma$ limit on the size of a value."
+    head = [(_heading(c), _unit(c, powers[c.name]), "cl"[c.name in spool.widths]) for c in columns]
+    rows = _rows(spool, columns, powers)
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        for _ in range(0, max(spool.length, 1), ROWS_A_PAGE):
+            page = np.array([*islice(rows, ROWS_A_PAGE)], str).reshape(-1, len(columns))
+            for block in _blocks(head, page):
+                stream.write(_float([head[i] for i in block], page[:, block], caption))
+                caption = ""
+
+
+def _blocks(head: list[Head], page: NDArray[np.str_]) -> list[list[int]]:
+    """Columns in sets that fit across a page. Each set starts with the first column."""
+    widths = [
+        2 + max(_printed_length(cell) for cell in (*own[:2], max(cells, key=len, default="")))
+        for own, cells in zip(head, page.T.tolist(), strict=True)
+    ]
+    blocks = [[0]]
+    for i, width in enumerate(widths[1:], start=1):
+        if len(blocks[-1]) > 1 and width + sum(widths[k] for k in blocks[-1]) > PAGE_WIDTH:
+            blocks.append([0])
+        blocks[-1].append(i)
+    return blocks
+
+
+def _printed_length(cell: str) -> int:
+    """Roughly, in digits. A subscript lies under its superscript."""
+    plain = re.sub(r"\\mathrm|\\,|[${}^ ]|_\{-[^}]*", "", cell.replace(r"\pm", "+/-"))
+    return len(re.sub(r"\\[a-z]+|\\.", "x", plain))
+
+
+def _float(head: list[Head], cells: NDArray[np.str_], caption: str) -> str:
+    """One `table*`. With no caption, it continues the one before."""
     style = {
         "tabletype": "table*",
-        "col_align": "".join("l" if c.name in spool.widths else "c" for c in columns),
+        "caption": caption or "Continued.",
+        "col_align": "".join(align for *_, align in head),
         "preamble": r"\centering\scriptsize\setlength{\tabcolsep}{3pt}"
         r"\renewcommand{\arraystretch}{1.3}",
         "header_start": r"\hline\hline",
         "data_start": r"\hline",
         "data_end": r"\hline",
-        "units": {_heading(c): _unit(c, powers[c.name]) for c in columns},
+        "units": {heading: unit for heading, unit, _ in head},
     }
-    rows, names = _rows(spool, columns, powers), [*style["units"]]
-    with path.open("w", encoding="utf-8", newline="") as stream:
-        for first in range(0, max(spool.length, 1), ROWS_A_PAGE):
-            page = np.array([*islice(rows, ROWS_A_PAGE)], str).reshape(-1, len(columns))
-            text = io.StringIO()
-            own = style | {"caption": "Continued." if first else caption}
-            Table(page, names=names).write(text, format="ascii.latex", latexdict=own)
-            # LaTeX holds only a few dozen floats that are waiting for a page.
-            stream.write("\\clearpage\n\\addtocounter{table}{-1}\n" * bool(first) + text.getvalue())
+    text = io.StringIO()
+    Table(cells, names=[own[0] for own in head]).write(text, format="ascii.latex", latexdict=style)
+    # LaTeX holds only a few dozen floats that are waiting for a page.
+    return "\\clearpage\n\\addtocounter{table}{-1}\n" * (not caption) + text.getvalue()
 
 
 def _heading(column: Column) -> str:

@@ -32,9 +32,9 @@ def format_estimate(estimate: Estimate) -> str:
         return f"{estimate.median:.4g}{spread}" if isfinite(estimate.median) else "-"
     places = max(0, 1 - floor(log10(error)))
     if abs(above - below) <= 0.5 * error:
-        return f"{estimate.median:.{places}f} ± {error:.{places}f}"
+        return f"{estimate.median:z.{places}f} ± {error:.{places}f}"
     places = max(places, -floor(log10(min(below, above)))) if min(below, above) > 0 else places
-    return f"{estimate.median:.{places}f} {above:+.{places}f} {-below:+.{places}f}"
+    return f"{estimate.median:z.{places}f} {above:+.{places}f} {-below:+.{places}f}"
 
 
 def outcome(record: Record) -> str:

@@ -2,6 +2,7 @@
 
 from ohsurvey._validation.experiments.calibration import CALIBRATION, COVERAGE
 from ohsurvey._validation.experiments.detection import SEPARATION, SNR
+from ohsurvey._validation.experiments.features import FEATURES
 from ohsurvey._validation.experiments.recovery import RECOVERY
 from ohsurvey._validation.experiments.robustness import FAULTS, NOISE
 from ohsurvey._validation.experiments.sampling import CROWDED, EVIDENCE
@@ -20,6 +21,7 @@ EXPERIMENTS = {
         FAULTS,
         SIDELOBES,
         CROWDED,
+        FEATURES,
         EVIDENCE,
         SURVEY,
     )
