@@ -1,15 +1,15 @@
 """The correlation of the noise between channels, and the filter that whitens it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import toeplitz
 
-from ohsurvey._inference.preparation.robust import Selection, median
-from ohsurvey._sightline import SIGMA_PER_MAD, Array
+from ohsurvey._inference.preparation.robust import Selection
+from ohsurvey._sightline import Array
 
 MAX_LAG = 9  # channels over which the variogram is measured
 HANNING = np.array([2 / 3, 1 / 6])  # its autocorrelation at lags 1 and 2
@@ -17,13 +17,6 @@ WHITE = np.zeros(0)
 DISTINCT_SIGMA = 4.5  # spectra share one correlation unless one departs from it by this much
 RISING_SIGMA = 3.2  # a rise of the variogram from one lag to the next that shows correlation
 HANNING_SIGMA = 2.5  # Hanning smoothing is adopted if the measurement is this near to it
-HANNING_LENGTH = 1 + 2 * float(HANNING.sum())
-# Hanning smoothing leaves no noise at the highest frequency, but rounding and regridding put some
-# back. This share of the variance is the least white noise assumed; it keeps 83% of the
-# information about a line in one channel, and nearly all about any wider one.
-LEAST_FLOOR = 2.0**-7
-FLOOR_MARGIN = 1.5  # on a measured floor, since too low a one would invent narrow clouds
-ORDER = 8  # lags of the filter for such noise; they give its power at a line to 2%
 
 
 @dataclass(frozen=True)
@@ -61,16 +54,6 @@ class Noise:
         variance = length * (1 - memory) / (1 + memory)
         return cls(rms, length, (variance, memory * variance))
 
-    def with_hanning_covariance(self, value: Array, usable: Selection) -> "Noise":
-        """The same noise with its true covariance, if it is that of Hanning smoothing.
-
-        The lines must be smoothed alike. The filter then all but undoes the smoothing of both.
-        """
-        if self.length != HANNING_LENGTH:
-            return self
-        floor = _white_floor(value, usable, self.rms)
-        return self if floor is None else replace(self, covariance=_hanning_covariance(floor))
-
     def filter(self, usable: Selection, span: slice = slice(None)) -> tuple[Array, Array]:
         """``weight`` and ``lags``, such that weight[i] x[i] − Σ lags[k, i] x[i − 1 − k] is white.
 
@@ -80,7 +63,7 @@ class Noise:
         order = len(self.covariance) - 1
         if not order:
             return scale, np.zeros((0, len(scale)))
-        taps = _taps(self.covariance)[:, np.minimum(_run_before(usable[span]), order)]
+        taps = filter_taps(self.covariance)[:, np.minimum(run_before(usable[span]), order)]
         for k in range(order + 1):
             taps[k, k:] *= scale[: max(len(scale) - k, 0)]
         return taps[0], -taps[1:] * usable[span]
@@ -94,39 +77,17 @@ def whiten(values: Array, weight: Array, lags: Array) -> Array:
     return white
 
 
-def _run_before(usable: Selection) -> NDArray[np.intp]:
+def run_before(usable: Selection) -> NDArray[np.intp]:
     """How many usable channels come straight before each channel."""
     index = np.arange(len(usable))
     return np.maximum(index - np.maximum.accumulate(np.where(usable, -1, index)) - 1, 0)
 
 
 @lru_cache(maxsize=32)
-def _taps(covariance: tuple[float, ...]) -> Array:
+def filter_taps(covariance: tuple[float, ...]) -> Array:
     """The weight on the channel k places back, given j channels to look back on: (k, j)."""
     rows = np.linalg.inv(np.linalg.cholesky(toeplitz(covariance)))
     return np.column_stack([np.roll(row[::-1], j + 1) for j, row in enumerate(np.tril(rows))])
-
-
-def _hanning_covariance(floor: float) -> tuple[float, ...]:
-    return (1 + floor, *HANNING.tolist(), *[0.0] * (ORDER - len(HANNING)))
-
-
-def _white_floor(value: Array, usable: Selection, rms: Array) -> float | None:
-    """The share of white noise to assume beside the smoothed; None if it cannot be measured.
-
-    The sharpest filter magnifies white noise twentyfold in variance, so what it leaves shows
-    how much there is. Lines, which are smoothed and few, do not move the median.
-    """
-    taps = _taps(_hanning_covariance(LEAST_FLOOR))[:, -1]
-    whole = usable & (_run_before(usable) >= ORDER)
-    if whole.sum() < 2 * ORDER:
-        return None
-    scaled = np.divide(value, rms, out=np.zeros(len(value)), where=usable)
-    filtered = np.convolve(scaled, taps)[: len(value)][whole]
-    variance = (SIGMA_PER_MAD * median(np.abs(filtered - median(filtered)))) ** 2
-    floor = FLOOR_MARGIN * (LEAST_FLOOR + (variance - 1) / float(taps @ taps))
-    # Rounded to half an octave, so that sightlines share a few filters.
-    return float(2 ** (np.ceil(2 * np.log2(max(floor, LEAST_FLOOR))) / 2))
 
 
 def measure_correlations(variograms: Sequence[Array], counts: Sequence[int]) -> list[Array]:
