@@ -13,9 +13,13 @@ from pathlib import Path
 import numpy as np
 
 from ohsurvey._catalogue.records import Record, pack
+from ohsurvey._catalogue.rows import Rows
+from ohsurvey._catalogue.schema import POOLS
 from ohsurvey._extraction.describe import Description, describe
 from ohsurvey._extraction.field import Field, open_field
+from ohsurvey._extraction.noise.chart import noise_chart
 from ohsurvey._settings.load import RunConfig
+from ohsurvey._sightline import Array
 from ohsurvey._survey.backlog import BATCH_BYTES, large_part
 from ohsurvey._survey.fitting import record_of
 from ohsurvey._survey.progress import Progress, counted, duration
@@ -26,6 +30,7 @@ FIRST_SAMPLE, LARGEST_SAMPLE, GROWTH = 24, 5000, 3
 SAMPLE_BYTES = 2**26
 LONGEST_TRIAL_SECONDS = 60.0
 FEW_DETECTIONS = 5
+CHARTED, NOISIEST = 100, 90  # sightlines behind the chart of the noise, and the percentile shown
 
 # Rough figures for what is not timed. `benchmarks/scaling.py` compares the totals with a real run.
 BYTES_PER_CPU_SECOND = 4e8
@@ -33,12 +38,16 @@ COPIES_OF_A_TILE = 2
 COPIES_OF_A_BATCH = 6
 COPIES_OF_A_PART = 4
 MERGE_BYTES_PER_SIGHTLINE = 18
+TABLES_COMPRESS_TO = 0.25  # in the merged catalogue
 UNITS = {"tau": "τ", "absorption": "1 − exp(−τ)", "texp": "K", "tb": "K"}
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """The cost of a whole run: CPU seconds with their sampling error, and bytes."""
+    """The cost of a whole run: CPU seconds with their sampling error, and bytes.
+
+    ``disks`` has the run's folder and its catalogue under each choice of ``storage.spectra``.
+    """
 
     cpu_seconds: float
     cpu_error: float
@@ -46,6 +55,7 @@ class Forecast:
     master_memory: float
     disk: float
     catalogue: float
+    disks: dict[str, tuple[float, float]]
 
 
 def size(n_bytes: float) -> str:
@@ -70,8 +80,8 @@ def check(config: RunConfig, seconds: float) -> Iterator[str]:
     yield from (f"Warning: {note}" for note in field.notes)
     yield f"Settings: preset {config.preset}, engine {config.engine}; output {config.output}"
     records, cost = forecast(config, field, about, seconds)
-    yield from _about_sample(records)
-    yield from _about_cost(cost, about, len(field.tiles), records)
+    yield from _about_sample(records, config)
+    yield from _about_cost(cost, about, len(field.tiles), records, config.storage.spectra)
     nearest = next(folder for folder in (config.output, *config.output.parents) if folder.exists())
     if (free := shutil.disk_usage(nearest).free) < cost.disk:
         yield f"Warning: only {size(free)} is free in {nearest}."
@@ -85,12 +95,15 @@ def forecast(
     start_up, memory = time.process_time(), peak_memory()
     records = _trial_fits(config, field, about, seconds)
     began = time.thread_time()
-    row_bytes = sum(array.nbytes for array in pack(records).values()) / max(len(records), 1)
-    packing = (time.thread_time() - began) / max(len(records), 1)
+    packed = {choice: pack(records, choice == "all") for choice in ("all", "detections")}
+    packing = (time.thread_time() - began) / max(len(packed) * len(records), 1)
 
     count, times = about.sightlines, [record.cpu_seconds for record in records] or [0.0]
     unsampled = max(1 - len(records) / max(count, 1), 0.0)
-    results = count * row_bytes
+    sizes = {c: _stored_bytes(rows) * count / max(len(records), 1) for c, rows in packed.items()}
+    extracted = {"all": about.bytes_stored, "detections": 0}
+    disks = {c: (extracted[c] + parts + merged, merged) for c, (parts, merged) in sizes.items()}
+    results, (disk, catalogue) = sizes[config.storage.spectra][0], disks[config.storage.spectra]
     # Spectra are written and read; results are written, combined, read and merged.
     traffic = about.bytes_to_read + 2 * about.bytes_stored + 5 * results
     batch = min(about.tile_bytes, about.bytes_stored, BATCH_BYTES)
@@ -104,9 +117,17 @@ def forecast(
         cpu_error=count * float(np.std(times)) * sqrt(unsampled / len(times)),
         worker_memory=memory + max(COPIES_OF_A_TILE * tile, held),
         master_memory=memory + COPIES_OF_A_PART * part + MERGE_BYTES_PER_SIGHTLINE * count,
-        disk=about.bytes_stored + 2 * results,
-        catalogue=results,
+        disk=disk,
+        catalogue=catalogue,
+        disks=disks,
     )
+
+
+def _stored_bytes(rows: Rows) -> Array:
+    """What rows take in parts and in the catalogue, less the axes that a whole run shares."""
+    pools = sum(rows[name].nbytes for name in POOLS)
+    tables = sum(array.nbytes for array in rows.values() if array.dtype.names)
+    return pools + tables * np.array([1.0, TABLES_COMPRESS_TO])
 
 
 def _trial_fits(
@@ -134,7 +155,7 @@ def _trial_fits(
             reading = time.monotonic() - began
 
 
-def _about_sample(records: list[Record]) -> Iterator[str]:
+def _about_sample(records: list[Record], config: RunConfig) -> Iterator[str]:
     if not records:
         yield "\nWarning: the sample holds no sightline. Check the settings under [sightlines]."
         return
@@ -150,6 +171,7 @@ def _about_sample(records: list[Record]) -> Iterator[str]:
     noise = defaultdict(list)
     for spectrum in (spectrum for fit in fits for spectrum in fit.spectra):
         noise[spectrum.line, spectrum.kind].append((spectrum.rms, spectrum.correlation_length))
+    ratios = _noise_ratios(records, config)
     for (line, kind), values in sorted(noise.items()):
         rms, correlation = np.transpose(values)
         low, median, high = np.percentile(rms, [10, 50, 90])
@@ -158,10 +180,26 @@ def _about_sample(records: list[Record]) -> Iterator[str]:
             f"  noise at {line} MHz  {median:.2g} in {UNITS[kind]} a channel "
             f"(most from {low:.2g} to {high:.2g}){smoothed if np.median(correlation) > 1.2 else ''}"
         )
+        if (line, kind) in ratios:
+            yield from (f"    {text}" for text in noise_chart(*ratios[line, kind]))
+
+
+def _noise_ratios(
+    records: list[Record], config: RunConfig
+) -> dict[tuple[int, str], tuple[Array, Array]]:
+    """For each spectrum, its velocities, and how its noise runs in the noisier sightlines."""
+    settings, velocities, found = config.model_dump(mode="json"), {}, defaultdict(list)
+    for record in [record for record in records if record.fit][:CHARTED]:
+        for own in record.channels(settings):
+            if own.adopted:
+                key = own.spectrum.line, str(own.spectrum.kind)
+                velocities[key] = own.velocity
+                found[key].append(np.where(own.blank, 1.0, own.rms / own.adopted.rms))
+    return {key: (velocities[key], np.percentile(found[key], NOISIEST, axis=0)) for key in found}
 
 
 def _about_cost(
-    cost: Forecast, about: Description, n_tiles: int, records: list[Record]
+    cost: Forecast, about: Description, n_tiles: int, records: list[Record], storage: str
 ) -> Iterator[str]:
     error = f", ± {cost.cpu_error / cost.cpu_seconds:.0%} from the sampling"
     hours = np.format_float_positional(cost.cpu_seconds / 3600, 2, fractional=False, trim="-")
@@ -170,6 +208,12 @@ def _about_cost(
     yield f"  CPU time  {hours} hours ({alone}){error * bool(cost.cpu_error)}"
     yield f"  memory    {size(cost.worker_memory)} a worker, {size(cost.master_memory)} the master"
     yield f"  disk      {size(cost.disk)}, of which the catalogue is {size(cost.catalogue)}"
+    for choice, (disk, catalogue) in cost.disks.items():
+        if choice != storage:
+            sizes = f"{size(disk)} and {size(catalogue)}"
+            yield f'            or {sizes} with storage.spectra = "{choice}"'
+    if storage != "all":
+        yield f"            and, until it ends, up to {size(about.tile_bytes)} for each worker"
     yield f"  reading   {size(about.bytes_to_read)} of the cubes, in {counted(n_tiles, 'tile')}"
     detections = sum(bool(record.fit and record.fit.components) for record in records)
     if any(record.status == "failed" for record in records):

@@ -93,6 +93,7 @@ def run_survey(
             return totals
         for attempt in range(MOST_ROUNDS):
             run.fit_missing(workers, retry_failed and attempt == 0)
+            run.discard_spectra()
             with suppress(UnfinishedError):
                 return merge_run(folder, progress, manifest=run.manifest)
             run.read_ledger()
@@ -155,7 +156,8 @@ class Run:
         for note in wanted.notes:
             progress.warn(note)
         run, limit = self.manifest.identity, config.execution.max_seconds
-        self.job = Job(folder, run, shard, Cubes(folder, run, watched), config.fit, limit)
+        cubes, keep_empty = Cubes(folder, run, watched), config.storage.spectra == "all"
+        self.job = Job(folder, run, shard, cubes, config.fit, limit, keep_empty)
         self.read_ledger()
 
     def read_ledger(self) -> None:
@@ -218,9 +220,15 @@ class Run:
             self._config.execution,
             self._progress,
             retry_failed=retry_failed,
+            drop_spectra=not self.job.keep_empty,
             total=total and total - done - (0 if retry_failed else failed),
         ).run(workers)
         return True
+
+    def discard_spectra(self) -> None:
+        """Delete any extracted spectra that are not wanted, which a killed job may have left."""
+        for index in () if self.job.keep_empty else range(len(self.tiles)):
+            self.job.folder.block_path(index).unlink(missing_ok=True)
 
 
 def beginning(done: int) -> str:

@@ -52,6 +52,7 @@ class Job:
     source: Source | None
     settings: FitSettings
     max_seconds: float
+    keep_empty: bool = True  # whether the spectra of sightlines with nothing in them are stored
 
 
 @dataclass(frozen=True)
@@ -163,7 +164,7 @@ class Batch:
         for row, record in enumerate(records, self.start):
             spans = ledger.failed if record.status in (FAILED, INCOMPLETE) else ledger.done
             spans[self.index].append((row, row + 1))
-        unsaved = pack(records), ledger.as_attrs()
+        unsaved = pack(records, self.job.keep_empty), ledger.as_attrs()
         report = Report(len(records), ledger.n_failed, seconds, unsaved=unsaved)
         if self.job.source is not None:
             with suppress(OSError):  # The master may fare better, and if not it will say why.

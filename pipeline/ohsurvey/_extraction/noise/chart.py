@@ -27,6 +27,7 @@ def noise_chart(velocity: Array, ratio: Array) -> Iterator[str]:
     peaks = np.array([ratio[start:stop].max() for start, stop in runs])
     for number in np.sort(np.argsort(-peaks)[:MOST_RANGES]):
         low, high = velocity[runs[number] - (0, 1)]
-        yield f"up to {peaks[number]:.1f} times higher from {low:.1f} to {high:.1f} km/s"
+        where = f"from {low:.1f} to {high:.1f}" if high > low else f"at {low:.1f}"
+        yield f"up to {peaks[number]:.1f} times higher {where} km/s"
     if len(runs) > MOST_RANGES:
         yield f"and less so in {len(runs) - MOST_RANGES} more ranges"
