@@ -175,6 +175,9 @@ class SpectrumFit:
         The noise that the fit used in each channel, over the spectrum's own rms or, if it has
         none, over ``rms`` times its ``noise_ratio``. It is None if that is 1 throughout, has one
         value if it is constant, and is empty if format 1 did not record it.
+    ripple_amplitude, ripple_period, ripple_crest
+        A standing wave that adds to the baseline: amplitude × cos(2π (v − crest) / period), with
+        velocities in km/s. All are zero if there is none.
     """
 
     line: int
@@ -185,6 +188,16 @@ class SpectrumFit:
     baseline: Array
     velocity_offset: float = 0.0
     noise_factor: Array | None = None
+    ripple_amplitude: float = 0.0
+    ripple_period: float = 0.0
+    ripple_crest: float = 0.0
+
+    def ripple_at(self, velocity: Array) -> Array:
+        """The standing wave at these velocities."""
+        if not self.ripple_period:
+            return np.zeros(len(velocity))
+        phase = 2 * np.pi * (velocity - self.ripple_crest) / self.ripple_period
+        return self.ripple_amplitude * np.cos(phase)
 
 
 @dataclass(frozen=True)

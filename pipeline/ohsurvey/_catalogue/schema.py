@@ -196,6 +196,22 @@ TABLES: dict[str, tuple[Column, ...]] = {
             Column(f"baseline_{n}", "<f8", f"Legendre coefficient {n}", "stat.fit.param")
             for n in range(BASELINE_TERMS)
         ),
+        Column(
+            "ripple_amplitude",
+            "<f8",
+            "Of a standing wave, cos(2 pi (v - crest) / period), in the baseline; 0 if none",
+            "stat.fit.param",
+            default=0.0,
+        ),
+        Column("ripple_period", "<f8", "Its period", "stat.fit.param", "km/s", default=0.0),
+        Column(
+            "ripple_crest",
+            "<f8",
+            "The velocity of one of its crests",
+            "stat.fit.param",
+            "km/s",
+            default=0.0,
+        ),
         Column("unit", TEXT, "Unit of the cube that it came from", "meta.unit"),
         Column("continuum", "<f8", "Continuum at the line, in unit", _FLUX_UCD),
         Column("per_kelvin", "<f8", "One kelvin of tb or texp, in unit", "arith.factor"),

@@ -15,14 +15,16 @@ from ohsurvey._inference.ladder import Ladder
 from ohsurvey._inference.preparation.builder import ProblemBuilder, check_sightline
 from ohsurvey._inference.preparation.segments import Segment, cut
 from ohsurvey._inference.preparation.settle import Settled, settle
+from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import Clock, Mode
+from ohsurvey._inference.summaries.channels import noise_factor
 from ohsurvey._inference.summaries.flags import (
-    Residuals,
     baseline_may_hide_a_line,
     flag_components,
     segment_flags,
 )
 from ohsurvey._inference.summaries.posterior import PosteriorSummary, summarise
+from ohsurvey._inference.summaries.residuals import Residuals
 from ohsurvey._inference.warmup import ensure_compiled, is_compiled
 from ohsurvey._results import ModelName, Rung, SegmentFit, SightlineFit, SpectrumFit
 from ohsurvey._settings.fit import FitSettings
@@ -183,10 +185,7 @@ def assemble(prepared: Prepared, posteriors: Sequence[SegmentPosterior | None]) 
         segment.problem.clock = Clock(np.inf)  # what is left is bounded, and cheap
     weighted_spectra = prepared.settled.weighted_spectra
     baselines, residuals = _final_baselines(prepared, posteriors)
-    spectra = [
-        SpectrumFit(w.spectrum.line, w.spectrum.kind, w.rms, w.step, w.noise.length, baseline)
-        for w, baseline in zip(weighted_spectra, baselines, strict=True)
-    ]
+    spectra = list(map(_adopted, weighted_spectra, baselines))
     fits = [
         _describe(prepared, segment, posterior, residuals)
         for segment, posterior in zip(prepared.segments, posteriors, strict=True)
@@ -194,6 +193,20 @@ def assemble(prepared: Prepared, posteriors: Sequence[SegmentPosterior | None]) 
     if baseline_may_hide_a_line(weighted_spectra, baselines):
         fits = [replace(fit, flags=fit.flags | Flag.BASELINE) for fit in fits]
     return SightlineFit(prepared.model, tuple(fits), tuple(spectra), tuple(prepared.settled.masks))
+
+
+def _adopted(weighted: WeightedSpectrum, coefficients: Array) -> SpectrumFit:
+    spectrum, (legendre, ripple) = weighted.spectrum, weighted.split_baseline(coefficients)
+    return SpectrumFit(
+        line=spectrum.line,
+        kind=spectrum.kind,
+        rms=weighted.rms,
+        channel_width=weighted.step,
+        correlation_length=weighted.noise.length,
+        baseline=legendre,
+        noise_factor=noise_factor(spectrum, weighted.noise.rms, weighted.rms),
+        **ripple,
+    )
 
 
 def _final_baselines(
@@ -227,14 +240,20 @@ def _describe(
     v_max = min(round(segment.limits[1], 12), band.v_max)
     if posterior is None:
         return SegmentFit(v_min, v_max, (), (), np.nan, 0, Flag.FAILED)
-    own = Residuals.within(problem, settled.weighted_spectra, residuals)
-    shared = Flag.SAMPLER if posterior.in_doubt else Flag(0)
-    if posterior.accepted >= ladder.max_components:
-        shared |= Flag.MAX_COMPONENTS
-    flags, components = shared | segment_flags(problem, settled.masks, own), []
+    own = Residuals.within(problem, settled, residuals)
+    shared = Flag.MAX_COMPONENTS if posterior.accepted >= ladder.max_components else Flag(0)
+    flags, components = shared | segment_flags(segment, settled, own), []
+    if posterior.in_doubt:
+        flags |= Flag.SAMPLER
     if posterior.summary:
         for component in flag_components(
-            problem, settled, posterior.summary, posterior.mode, own, ladder.draws
+            segment,
+            settled,
+            posterior.summary,
+            posterior.mode,
+            own,
+            ladder.draws,
+            posterior.in_doubt,
         ):
             components.append(replace(component, flags=component.flags | shared))
             flags |= component.flags

@@ -100,12 +100,14 @@ class Noise(Section):
 
 
 class Baseline(Section):
-    """The polynomial under each spectrum, which is integrated out."""
+    """The baseline under each spectrum, which is integrated out."""
 
     enabled: bool = True
     """Whether the spectra have baselines at all."""
     max_order: int = Field(default=6, ge=0, le=7)
     """Highest order that the data may choose; 0 allows only a constant."""
+    ripples: bool = True
+    """Let the data add one standing wave to each baseline, unless `max_order` is 0."""
 
 
 class MaskedRange(Section):
@@ -142,7 +144,7 @@ class Cleaning(Section):
     """Faults that are masked before the fit, and listed in the `masks` table."""
 
     spikes: bool = True
-    """Mask one-channel features that the other lines do not share."""
+    """Mask interference: spikes, square-edged blocks and combs that are unlike clouds."""
     masers: bool = True
     """Mask bright emission that the other lines do not share."""
     maser_snr: PositiveFloat = 25.0

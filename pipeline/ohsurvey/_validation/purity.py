@@ -101,4 +101,5 @@ def _noise_like(rng: Generator, spectrum: Spectrum, adopted: SpectrumFit) -> Spe
         x = np.interp(velocity, velocity[[0, -1]], [-1, 1])
         terms = legvander(x, len(adopted.baseline) - 1)
         value += terms @ (adopted.baseline - np.linalg.lstsq(terms[usable], value[usable])[0])
+    value += adopted.ripple_at(velocity)
     return replace(spectrum, value=np.where(usable, value, np.nan))

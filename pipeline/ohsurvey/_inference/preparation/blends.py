@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ohsurvey._inference.preparation.sketch import Sketch
+from ohsurvey._inference.preparation.greedy import Sketch
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._model.kernels.arrays import AMPLITUDES, LN_FWHM
 

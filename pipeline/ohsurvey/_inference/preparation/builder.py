@@ -7,9 +7,9 @@ import numpy as np
 
 from ohsurvey._errors import InputError
 from ohsurvey._inference.packing import RoughModel, pack
+from ohsurvey._inference.preparation.greedy import MAX_FEATURES
 from ohsurvey._inference.preparation.masks.ranges import blank_ranges
 from ohsurvey._inference.preparation.robust import Selection
-from ohsurvey._inference.preparation.sketch import MAX_FEATURES
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import Clock, Problem
 from ohsurvey._model.priors import component_prior

@@ -1,7 +1,7 @@
 """The size of the noise along a spectrum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -12,14 +12,18 @@ from ohsurvey._inference.preparation.correlation import (
     WHITE,
     Noise,
     measure_correlations,
-    whiten,
 )
-from ohsurvey._inference.preparation.robust import Selection, detrend, median, running_mean
+from ohsurvey._inference.preparation.robust import (
+    TREND_BLOCK,
+    Selection,
+    detrend,
+    median,
+    running_mean,
+    runs,
+)
 from ohsurvey._inference.preparation.scatter import variance_steps, variogram
 from ohsurvey._settings.fit import Noise as NoiseSettings
 from ohsurvey._sightline import SIGMA_PER_MAD, Array
-
-__all__ = ["Noise", "estimate_noise", "median", "whiten"]
 
 FEATURE_SNR = 3.5  # in five channels together: what is left out when the noise is measured
 MODEL_VARIANCE = 0.2  # of the stated variance: a spectrum quieter than this is a model
@@ -27,6 +31,8 @@ MODEL_VARIANCE = 0.2  # of the stated variance: a spectrum quieter than this is 
 STEP_INFLATION = 1.75  # of chance steps, because neighbouring differences are not independent
 TAPER = 10  # channels in which a noisy stretch's influence falls by e
 ROUGH = 1.3  # times the calmest stretch: rougher ones must show that they are noise
+STEP_DOUBT = 6.0  # the rise in −2 ln L that bounds how far a noisy stretch may reach
+STRONG_SNR = 10.0  # a peak whose misfit could pass for a rise in the noise
 # What a rough stretch must show, so that a line is not taken for noise.
 NOISY_CHANNELS = 16  # its length, while lines are still in the spectrum; otherwise half this
 EVEN, EVEN_AT_END = 0.45, 0.3  # median over rms of its steps; Gaussian noise gives 0.67
@@ -40,6 +46,7 @@ def estimate_noise(
     given: Sequence[Array | None],
     settings: NoiseSettings,
     has_lines: bool,
+    ratios: Sequence[Array | None] | None = None,
 ) -> list[Noise]:
     """The noise of one sightline's spectra, which share a correlation unless they clearly differ.
 
@@ -51,13 +58,19 @@ def estimate_noise(
         Each one's rms where the user knows it.
     has_lines
         Whether ``values`` still hold lines and baselines.
+    ratios
+        Each one's `Spectrum.noise_ratio`, where the field around it shows one.
     """
     stated = HANNING if settings.correlation == "hanning" else WHITE
     if settings.correlation != "auto" and all(rms is not None for rms in given):
         return [Noise.from_correlation(rms, stated) for rms in given if rms is not None]
     samples = [
         _sample(x, ok, rms, settings.varying, has_lines)
-        for x, ok, rms in zip(values, usable, given, strict=True)
+        if ratio is None or rms is not None
+        else _sample_in_field(x, ok, ratio, settings.varying, has_lines)
+        for x, ok, rms, ratio in zip(
+            values, usable, given, ratios or [None] * len(values), strict=True
+        )
     ]
     correlations = [stated] * len(samples)
     if settings.correlation == "auto":
@@ -72,6 +85,22 @@ def estimate_noise(
             Noise.from_correlation(sample.shape * np.sqrt(plateau) if rms is None else rms, rho)
         )
     return noises
+
+
+def noise_beside_lines(rms: Array, before: Array, model: Array) -> Array:
+    """The noise without any rise that it owes to the residuals of a strong line.
+
+    ``before`` was measured with the lines still in the spectrum, when a rough stretch had to look
+    like noise on both sides of the level around it. A line that fits badly does not.
+    """
+    if rms is before or not model.any():
+        return rms
+    rise = np.divide(rms, before, out=np.ones(len(rms)), where=np.isfinite(rms + before))
+    usual, measured = min(median(rise), ROUGH), rms.copy()
+    for start, stop in runs(rise > ROUGH * usual):
+        if np.any(np.abs(model[start:stop]) > STRONG_SNR * before[start:stop]):
+            measured[start:stop] = usual * before[start:stop]
+    return measured
 
 
 @dataclass(frozen=True)
@@ -105,6 +134,17 @@ def _sample(
     # A spectrum far quieter than its stated rms is a model, and its smoothness is not the noise's.
     informative = gamma[0] > 0 and (rms is None or gamma[2] > MODEL_VARIANCE)
     return _Sample(shape, gamma, len(z) if informative else 0)
+
+
+def _sample_in_field(
+    value: Array, usable: Selection, ratio: Array, varying: bool, has_lines: bool
+) -> _Sample:
+    """The field gives the noise its shape, and the spectrum's ordinary channels give its level."""
+    ordinary = usable & (ratio < ROUGH)
+    if ordinary.sum() < max(usable.sum() / 4, 2 * MAX_LAG):
+        ordinary = usable
+    sample = _sample((value - median(value[ordinary])) / ratio, ordinary, None, varying, has_lines)
+    return replace(sample, shape=sample.shape * ratio)
 
 
 def _features(z: Array) -> Selection:
@@ -149,9 +189,12 @@ def _levels(x: Array, has_lines: bool) -> tuple[Array | None, Selection]:
     # ends, since real noise rises gradually.
     upper = relative * np.where(index == calmest, 1, 1 + 1 / np.sqrt(sizes))
     levels, channel = np.ones((2, len(x))), np.arange(len(x))
+    excess = squares / scatter[calmest] ** 2
     for (start, stop), own, high, ok in zip(pieces, relative, upper, noise_like, strict=True):
         levels[0, start : stop + 1] = own
-        beyond = np.maximum(np.maximum(start - channel, channel - stop) - 2, 0)
+        first = start - _overrun(excess[:start][::-1], own)
+        last = stop + _overrun(excess[stop:], own)
+        beyond = np.maximum(np.maximum(first - channel, channel - last), 0)
         levels[1] = np.maximum(levels[1], high * np.exp(-np.minimum(beyond / TAPER, 50)))
         quiet[max(start - 2, 0) : stop + 3] &= ok
         if ok and own > ROUGH:  # the piece's mean may hide a slope
@@ -160,6 +203,14 @@ def _levels(x: Array, has_lines: bool) -> tuple[Array | None, Selection]:
                 levels[1, start:stop], 1.1 * local / scatter[calmest], out=levels[1, start:stop]
             )
     return levels, quiet
+
+
+def _overrun(squares: Array, level: float) -> int:
+    """How many of these channels, which look calm, may in truth have this level of noise."""
+    if level < ROUGH:
+        return 2
+    misfit = np.cumsum(2 * np.log(level) - squares[: 6 * TAPER] * (1 - level**-2))
+    return max(2, 1 + int(np.flatnonzero(misfit < STEP_DOUBT).max(initial=0)))
 
 
 def _smoothness(x: Array) -> float:
@@ -179,6 +230,8 @@ def _is_noise(x: Array, start: int, stop: int, reference: float, has_lines: bool
     if not has_lines:
         return True
     around = np.concatenate([x[max(start - 16, 0) : start], x[stop + 1 : stop + 17]])
-    piece = x[start : stop + 1] - median(around)
+    piece = x[start : stop + 1]
+    # Along a long stretch the baseline may leave the level around it.
+    piece = detrend(piece) if len(piece) >= 3 * TREND_BLOCK else piece - median(around)
     above = np.sum(piece[piece > 0] ** 2) / np.sum(piece**2)
     return bool(LOPSIDED < above < 1 - LOPSIDED and _smoothness(piece) < SMOOTH * reference)

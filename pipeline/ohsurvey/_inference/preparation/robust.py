@@ -33,3 +33,9 @@ def running_mean(x: Array, reach: int) -> Array:
     running, index = np.concatenate([[0.0], np.cumsum(x)]), np.arange(len(x))
     first, last = np.maximum(index - reach, 0), np.minimum(index + reach + 1, len(x))
     return (running[last] - running[first]) / (last - first)
+
+
+def runs(chosen: Selection) -> list[tuple[int, int]]:
+    """The start and stop of each run of chosen channels, as for a slice."""
+    edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

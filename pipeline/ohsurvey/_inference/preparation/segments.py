@@ -11,8 +11,9 @@ import numpy as np
 
 from ohsurvey._errors import InputError
 from ohsurvey._inference.preparation.builder import ProblemBuilder
+from ohsurvey._inference.preparation.greedy import HINT, Sketch
+from ohsurvey._inference.preparation.robust import runs
 from ohsurvey._inference.preparation.settle import Settled
-from ohsurvey._inference.preparation.sketch import HINT, Sketch
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import Problem
 from ohsurvey._model.lines import FWHM_PER_SIGMA
@@ -84,9 +85,8 @@ def paper_cuts(
         high = weighted.usable & (
             np.abs(weighted.value - baseline) > rule.threshold * weighted.noise.rms
         )
-        edges = np.flatnonzero(np.diff(high, prepend=False, append=False)).reshape(-1, 2)
         velocity = weighted.spectrum.velocity
-        signals += [(velocity[a], velocity[b - 1]) for a, b in edges if b - a >= rule.channels]
+        signals += [(velocity[a], velocity[b - 1]) for a, b in runs(high) if b - a >= rule.channels]
     step = min(weighted.step for weighted in spectra)
     return [(lo + hi) / 2 for lo, hi in _gaps(signals) if hi - lo > (rule.channels + 0.5) * step]
 

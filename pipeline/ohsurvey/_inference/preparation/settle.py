@@ -1,7 +1,19 @@
-"""Settle a sightline's noise, masks and baselines, before any ladder is climbed."""
+"""Settle a sightline's noise, masks and baselines, before any ladder is climbed.
+
+A *plain* sightline passes through unchanged, with one measurement of its noise and one look for
+features. It is plain if it has none of these, each of which starts one of the steps here:
+
+- a value over `spikes.STRAY_SIZE`, or a range in `cleaning.ranges`;
+- a step in its noise (`noise.py`);
+- emission over `cleaning.maser_snr`, or a detrended channel over `spikes.SPIKE_SNR`;
+- `interference.MIN_TEETH` channels over `interference.TOOTH_SNR`, when summed in threes;
+- two jumps between neighbouring channels over `interference.EDGE_SNR`;
+- a matched filter over `greedy.HINT` of the sketch's threshold;
+- a baseline term that pays its price (`baselines.py`).
+"""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,101 +24,144 @@ from ohsurvey._inference.preparation.builder import (
     ProblemBuilder,
     usable_channels,
 )
-from ohsurvey._inference.preparation.correlation import Noise
+from ohsurvey._inference.preparation.greedy import Sketch
 from ohsurvey._inference.preparation.masks.images import find_images
+from ohsurvey._inference.preparation.masks.interference import find_interference
 from ohsurvey._inference.preparation.masks.masers import find_masers
-from ohsurvey._inference.preparation.masks.spikes import find_spikes
-from ohsurvey._inference.preparation.noise import estimate_noise
-from ohsurvey._inference.preparation.sketch import Sketch, sketch
+from ohsurvey._inference.preparation.masks.spikes import find_spikes, find_strays
+from ohsurvey._inference.preparation.noise import estimate_noise, noise_beside_lines
+from ohsurvey._inference.preparation.sketch import sketch
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._model.spectra import channel_width
 from ohsurvey._results import Mask
-from ohsurvey._sightline import Array, Spectrum
+from ohsurvey._sightline import Array
 
 MAX_PASSES = 4
 STEADY = 1.12  # the sketch stands if the noise moves by less than this factor
+NO_NOISE = 1e-9  # of a spectrum's largest value: an rms below this is rounding error
 
 
 @dataclass(frozen=True)
 class Settled:
-    """A sightline ready to be cut. ``exact`` says that the sketch was made on these spectra."""
+    """A sightline ready to be cut.
+
+    Attributes
+    ----------
+    exact
+        Whether the sketch was made on these very spectra.
+    measured_rms
+        The noise that a fit is judged against: that of the spectra, less any rise under a line.
+    """
 
     weighted_spectra: list[WeightedSpectrum]
     rough: Sketch
     masks: list[Mask]
     exact: bool
+    measured_rms: list[Array]
 
 
 def settle(builder: ProblemBuilder) -> Settled:
     """Estimate the noise, mask faults and sketch the lines, until the three agree."""
-    settings, spectra = builder.settings, builder.spectra
-    usable = [usable_channels(spectrum) for spectrum in spectra]
-    steps = [channel_width(spectrum.velocity) for spectrum in spectra]
-    max_terms = settings.baseline.max_order + 1 if settings.baseline.enabled else 0
-    masks = list(builder.user_masks)
+    settings, channels = builder.settings, _Channels(builder)
+    options = settings.cleaning
+    ripples = (
+        settings.baseline.ripples and settings.baseline.enabled and settings.baseline.max_order > 0
+    )
+    first = spectra = _mask_faults(channels)
+    exact, seek_images = True, options.images
+    for attempt in range(MAX_PASSES):
+        rough = sketch(spectra, builder.whole, ripples)
+        spectra = list(rough.spectra)
+        if not len(rough.mode.theta) and rough.is_flat:
+            break
+        masked = seek_images and channels.mask(find_images(spectra, rough))
+        seek_images = False
+        residuals = rough.residuals()
+        better = channels.measure(residuals)
+        change = max(map(_change, spectra, better))
+        if options.spikes and change > STEADY and channels.mask(find_spikes(better)):
+            better = channels.measure(residuals)
+        if change == 1 and not masked:
+            break
+        if (change < STEADY and not masked) or attempt == MAX_PASSES - 1:
+            exact = False
+            spectra = [
+                replace(old, usable=new.usable, noise=new.noise)
+                for old, new in zip(spectra, better, strict=True)
+            ]
+            break
+        spectra = better
+    measured = [
+        noise_beside_lines(now.noise.rms, before.noise.rms, rough_model.model)
+        for now, before, rough_model in zip(spectra, first, rough.rough_models, strict=True)
+    ]
+    lenient = allow_for_blends(spectra, rough, settings.noise.blend_tolerance)
+    return Settled(lenient or spectra, rough, channels.masks, exact and not lenient, measured)
 
-    def measure(values: Sequence[Array], has_lines: bool) -> list[WeightedSpectrum]:
+
+def _mask_faults(channels: "_Channels") -> list[WeightedSpectrum]:
+    """Mask what can be told without a fit, and measure the noise of the rest."""
+    options = channels.settings.cleaning
+    if options.spikes:
+        channels.mask(find_strays(channels.spectra, channels.usable))
+    spectra = channels.measure()
+    # One fault can raise the noise around it, or outshine another, which shows once it is masked.
+    for wanted, find in (
+        (options.spikes, find_interference),
+        (options.masers, lambda spectra: find_masers(spectra, options.maser_snr)),
+        (options.spikes, find_spikes),
+    ):
+        for _ in range(MAX_PASSES):
+            if not (wanted and channels.mask(find(spectra))):
+                break
+            spectra = channels.measure()
+    return spectra
+
+
+class _Channels:
+    """Which channels of a sightline still count, and the masks that took the others."""
+
+    def __init__(self, builder: ProblemBuilder) -> None:
+        self.settings, self.spectra = builder.settings, builder.spectra
+        self.usable = [usable_channels(spectrum) for spectrum in self.spectra]
+        self.masks = list(builder.user_masks)
+        self._steps = [channel_width(spectrum.velocity) for spectrum in self.spectra]
+
+    def mask(self, found: Iterable[Mask]) -> bool:
+        """Apply these masks, unless they would leave too little; say whether any took effect."""
+        before = len(self.masks)
+        places = {(spectrum.line, spectrum.kind): i for i, spectrum in enumerate(self.spectra)}
+        for new in list(found):
+            i = places[new.line, new.kind]
+            velocity = self.spectra[i].velocity
+            left = self.usable[i] & ((velocity < new.v_min) | (velocity > new.v_max))
+            if MIN_CHANNELS_FOR_NOISE <= left.sum() < self.usable[i].sum():
+                self.usable[i] = left
+                self.masks.append(new)
+        return len(self.masks) > before
+
+    def measure(self, residuals: Sequence[Array] | None = None) -> list[WeightedSpectrum]:
+        """The spectra, weighted by the noise of their residuals if those are known."""
+        spectra, usable, baseline = self.spectra, self.usable, self.settings.baseline
+        values = residuals or [spectrum.value for spectrum in spectra]
         given = [
             None if s.rms is None else np.where(ok, s.rms, np.inf)
             for s, ok in zip(spectra, usable, strict=True)
         ]
-        noises = estimate_noise(values, usable, given, settings.noise, has_lines)
-        for spectrum, noise in zip(spectra, noises, strict=True):
-            _check_noise(spectrum, noise)
+        ratios = [spectrum.noise_ratio for spectrum in spectra]
+        noises = estimate_noise(values, usable, given, self.settings.noise, not residuals, ratios)
+        for spectrum, ok, noise in zip(spectra, usable, noises, strict=True):
+            if spectrum.rms is None and not (
+                noise.rms.min() > NO_NOISE * np.abs(spectrum.value[ok]).max()
+            ):
+                raise InputError(
+                    f"{spectrum.name} shows no noise (an rms of zero): give {spectrum.name}_rms"
+                )
+        max_terms = baseline.max_order + 1 if baseline.enabled else 0
         return [
             WeightedSpectrum(*parts, max_terms)
-            for parts in zip(spectra, usable, noises, steps, strict=True)
+            for parts in zip(spectra, usable, noises, self._steps, strict=True)
         ]
-
-    def mask(found: Iterable[Mask]) -> bool:
-        before = len(masks)
-        for new in list(found):
-            i = next(i for i, s in enumerate(spectra) if (s.line, s.kind) == (new.line, new.kind))
-            velocity = spectra[i].velocity
-            left = usable[i] & ((velocity < new.v_min) | (velocity > new.v_max))
-            if MIN_CHANNELS_FOR_NOISE <= left.sum() < usable[i].sum():
-                usable[i] = left
-                masks.append(new)
-        return len(masks) > before
-
-    raw, options = [spectrum.value for spectrum in spectra], settings.cleaning
-    weighted_spectra = measure(raw, has_lines=True)
-    if options.masers and mask(find_masers(weighted_spectra, options.maser_snr)):
-        weighted_spectra = measure(raw, has_lines=True)
-    # A spike can raise the noise around it, and hide itself or another until that is redone.
-    for _ in range(MAX_PASSES):
-        if not (options.spikes and mask(find_spikes(weighted_spectra))):
-            break
-        weighted_spectra = measure(raw, has_lines=True)
-    exact = True
-    for attempt in range(MAX_PASSES):
-        rough = sketch(weighted_spectra, builder.whole)
-        if not len(rough.mode.theta) and all(len(b.baseline) < 2 for b in rough.rough_models):
-            break
-        masked = options.images and attempt == 0 and mask(find_images(weighted_spectra, rough))
-        residuals = [
-            weighted.value - rough_model.model - weighted.baseline(rough_model.baseline)
-            for weighted, rough_model in zip(weighted_spectra, rough.rough_models, strict=True)
-        ]
-        better = measure(residuals, has_lines=False)
-        change = max(map(_change, weighted_spectra, better))
-        if options.spikes and change > STEADY and mask(find_spikes(better)):
-            better = measure(residuals, has_lines=False)
-        if change == 1 and not masked:
-            break
-        if (change < STEADY and not masked) or attempt == MAX_PASSES - 1:
-            weighted_spectra, exact = better, False
-            break
-        weighted_spectra = better
-    lenient = allow_for_blends(weighted_spectra, rough, settings.noise.blend_tolerance)
-    return Settled(lenient or weighted_spectra, rough, masks, exact and not lenient)
-
-
-def _check_noise(spectrum: Spectrum, noise: Noise) -> None:
-    if spectrum.rms is None and not noise.rms.min() > 1e-9 * np.nanmax(np.abs(spectrum.value)):
-        raise InputError(
-            f"{spectrum.name} shows no noise (an rms of zero): give {spectrum.name}_rms"
-        )
 
 
 def _change(old: WeightedSpectrum, new: WeightedSpectrum) -> float:

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from ohsurvey._inference.preparation.correlation import Noise, whiten
-from ohsurvey._inference.preparation.robust import Selection, median
+from ohsurvey._inference.preparation.robust import Selection, detrend, median
+from ohsurvey._model.kernels.arrays import MAX_RANK
 from ohsurvey._results import Mask, MaskReason
 from ohsurvey._sightline import Array, Spectrum
 
 BASELINE_SPREAD = 100.0  # prior σ of each baseline coefficient, in units of the rms
+LEEWAY = 0.5  # the same for the bends of a nearly flat baseline, in units of their own errors
 CHANNELS_PER_TERM = 20  # a baseline gets no more terms than the channels can support
 
 
@@ -19,7 +21,14 @@ CHANNELS_PER_TERM = 20  # a baseline gets no more terms than the channels can su
 class WeightedSpectrum:
     """One spectrum, the channels that count, and their noise.
 
-    ``max_terms`` bounds the baseline: 0 for none, 1 for a constant, and so on.
+    Attributes
+    ----------
+    max_terms
+        Bounds the baseline's polynomial: 0 for none, 1 for a constant, and so on.
+    ripple
+        The period of a standing wave in the baseline, km/s; zero for none.
+    nearly_flat
+        Whether the terms after the constant are held near zero, instead of being free.
     """
 
     spectrum: Spectrum
@@ -27,11 +36,20 @@ class WeightedSpectrum:
     noise: Noise
     step: float
     max_terms: int
+    ripple: float = 0.0
+    nearly_flat: bool = False
 
     @cached_property
     def value(self) -> Array:
         """The spectrum with zeros in its masked channels."""
         return np.where(self.usable, self.spectrum.value, 0.0)
+
+    @cached_property
+    def detrended(self) -> Array:
+        """The spectrum less its running median, with zeros in its masked channels."""
+        detrended = np.zeros(len(self.usable))
+        detrended[self.usable] = detrend(self.spectrum.value[self.usable])
+        return detrended
 
     @cached_property
     def rms(self) -> float:
@@ -46,9 +64,13 @@ class WeightedSpectrum:
 
     @cached_property
     def polynomials(self) -> Array:
-        """Legendre polynomials over the band: (term, channel)."""
+        """The baseline's terms, (term, channel): Legendre's, with any wave after the first."""
         terms = min(self.max_terms, max(int(self.usable.sum()) // CHANNELS_PER_TERM, 1))
-        return _legendre(self.spectrum.velocity.tobytes())[:terms]
+        legendre = _legendre(self.spectrum.velocity.tobytes())[:terms]
+        if not self.ripple:
+            return legendre
+        pair = wave(self.spectrum.velocity, self.ripple)
+        return np.concatenate([legendre[:1], pair, legendre[1:]])[:MAX_RANK]
 
     @cached_property
     def basis(self) -> Array:
@@ -58,7 +80,8 @@ class WeightedSpectrum:
     @cached_property
     def _inverse_root(self) -> Array:
         """L⁻¹, which makes the basis orthonormal term by term."""
-        gram = self.basis @ self.basis.T + self.baseline_precision(len(self.basis)) * 1e-6
+        precision = self.baseline_precision(len(self.basis))
+        gram = self.basis @ self.basis.T + precision * (1.0 if self.nearly_flat else 1e-6)
         return np.linalg.inv(np.linalg.cholesky(gram))
 
     @cached_property
@@ -81,7 +104,11 @@ class WeightedSpectrum:
 
     def baseline_precision(self, terms: int) -> Array:
         """Prior precision of a baseline's coefficients."""
-        return np.eye(terms) / (BASELINE_SPREAD * self.rms) ** 2
+        precision = np.eye(terms) / (BASELINE_SPREAD * self.rms) ** 2
+        if self.nearly_flat:
+            bends = np.arange(1, terms)
+            precision[bends, bends] = np.sum(self.basis[1:terms] ** 2, axis=1) / LEEWAY**2
+        return precision
 
     def term_amplitudes(self, model: Array) -> Array:
         """The residual's pull on each further baseline term, in σ."""
@@ -106,6 +133,23 @@ class WeightedSpectrum:
     def baseline(self, coefficients: Array) -> Array:
         """A baseline in every channel."""
         return coefficients @ self.polynomials[: len(coefficients)]
+
+    def split_baseline(self, coefficients: Array) -> tuple[Array, dict[str, float]]:
+        """A baseline's Legendre coefficients, and its standing wave as `SpectrumFit` holds it."""
+        if not self.ripple:
+            return coefficients, {}
+        cosine, sine = coefficients[1:3]
+        return np.delete(coefficients, [1, 2]), {
+            "ripple_amplitude": float(np.hypot(cosine, sine)),
+            "ripple_period": self.ripple,
+            "ripple_crest": float(np.arctan2(sine, cosine) * self.ripple / (2 * np.pi)),
+        }
+
+
+def wave(velocity: Array, period: float) -> Array:
+    """A cosine and a sine of this period (km/s), as two rows."""
+    phase = 2 * np.pi * velocity / period
+    return np.array([np.cos(phase), np.sin(phase)])
 
 
 @lru_cache(maxsize=8)

@@ -115,11 +115,11 @@ class Channels:
         """The baseline at any velocities."""
         if self.adopted is None:
             return np.full(len(velocity), np.nan)
-        terms = self.adopted.baseline
+        terms, wave = self.adopted.baseline, self.adopted.ripple_at(velocity)
         if len(terms) < 2:
-            return np.full(len(velocity), terms.sum())
+            return wave + terms.sum()
         first, last = self.velocity[[0, -1]]
-        return legval((2 * velocity - first - last) / (last - first), terms)
+        return wave + legval((2 * velocity - first - last) / (last - first), terms)
 
     def signal(self, clouds: Iterable[Cloud], grid: Spectrum | None = None) -> Array:
         """What these clouds give in this spectrum as the fit modelled it, without the baseline.

@@ -1,141 +1,131 @@
-"""Hold an accepted model against the data: how well it fits, and which flags it earns."""
+"""The flags that an accepted model earns, for each component and for its segment."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from ohsurvey._flags import Flag
-from ohsurvey._inference.engines.starts import removals
+from ohsurvey._inference.preparation.masks.spikes import NARROWEST_CLOUD
+from ohsurvey._inference.preparation.noise import ROUGH, TAPER
+from ohsurvey._inference.preparation.segments import Segment
 from ohsurvey._inference.preparation.settle import Settled
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import Mode, Problem
 from ohsurvey._inference.summaries.coverage import measured
+from ohsurvey._inference.summaries.line_ratios import (
+    SIGNIFICANT,
+    breaks_sum_rule,
+    has_odd_main_lines,
+    is_maser_like,
+    is_satellite_only,
+)
 from ohsurvey._inference.summaries.posterior import PosteriorSummary
-from ohsurvey._model.lines import SUM_RULE
+from ohsurvey._inference.summaries.residuals import Residuals, delta_chi2, touching
+from ohsurvey._model.kernels.arrays import CENTRE, LN_FWHM
 from ohsurvey._results import Component, Estimate, Mask
-from ohsurvey._sightline import LINES, MAIN_LINES, Array
+from ohsurvey._sightline import MAIN_LINES, Array
 
-SIGNIFICANT = 3.0  # σ by which a value must pass a limit to earn a flag
-# poor_fit
-POOR_FIT_SIGMA = -ndtri(1e-3)  # one good fit in a thousand is flagged
-RMS_DOUBT = 0.03  # the share by which a measured or stated rms may be off
 # prior_edge, unresolved
 PRIOR_TAIL = 1e-3  # on each side
 RESOLVED_CHANNELS = 1.5  # in fewer, the width comes mostly from the prior
 # baseline
 DISTINCT_SHARE = 0.25  # of a component's (S/N)², which the baseline must be unable to mimic
+BEND_SHARE = 0.5  # the same, for a marginal component and a baseline of the highest order
 STEEP_BASELINE = 10.0  # times the rms, from its lowest to its highest
 OFF_LEVEL = 0.05  # of the continuum, and so of τ
-# main_ratio, maser
-MAIN_RATIO = (0.5, 4.0)  # 1667 over 1665 MHz; ordinary gas gives 1 to 1.8
-MASER_KELVIN, MASER_FWHM = 10.0, 2.0  # thermal emission is fainter, or broader (km/s)
-OVER_ABSORPTION = 3.0  # a satellite's emission over any line's absorption; conjugates give 1
-OVER_EMISSION = 4.0  # one line's brightness over every other's; thermal gas gives at most 1.8
 # deep_tau
 DEEP_TAU = 0.7  # where the noise of τ = −ln(transmission) has doubled
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """(data − model − baseline) / rms in a segment's usable channels, spectra end to end."""
-
-    velocity: Array
-    value: Array
-    length: float  # channels per independent sample
-
-    @classmethod
-    def within(
-        cls,
-        problem: Problem,
-        weighted_spectra: Sequence[WeightedSpectrum],
-        residuals: Sequence[Array],
-    ) -> "Residuals":
-        """Take a segment's share of the whole sightline's residuals."""
-        parts = [
-            (
-                w.spectrum.velocity[span][w.usable[span]],
-                (r[span] / w.noise.rms[span])[w.usable[span]],
-            )
-            for w, r, span in zip(weighted_spectra, residuals, problem.spans, strict=True)
-        ]
-        velocity, value = map(np.concatenate, zip(*parts, strict=True))
-        return cls(velocity, value, max(weighted.noise.length for weighted in weighted_spectra))
-
-    def are_poor(self, lo: float = -np.inf, hi: float = np.inf) -> bool:
-        """Whether χ² between two velocities is too high for noise."""
-        value = self.value[(self.velocity >= lo) & (self.velocity <= hi)]
-        if not len(value):
-            return False
-        # The cube root of χ² is nearly Gaussian (Wilson and Hilferty).
-        spread = np.sqrt(2 * self.length / (9 * len(value)) + (2 * RMS_DOUBT / 3) ** 2)
-        return bool(np.mean(value**2) ** (1 / 3) > 1 + POOR_FIT_SIGMA * spread)
+# noise_step, baseline, sampler
+SECURE = 25.0  # (S/N)², or Δχ², that noise seldom gives
+STEP_REACH = 2 * TAPER  # channels by which the place of a step in the noise may be wrong
+WIDTH_AGREEMENT = 1.35  # between a sampled interval and the curvature's, if both are right
 
 
 def flag_components(
-    problem: Problem,
+    segment: Segment,
     settled: Settled,
     summary: PosteriorSummary,
     mode: Mode,
     residuals: Residuals,
     n_draws: int,
+    in_doubt: bool,
 ) -> list[Component]:
-    """The components of a summary, with their strengths and their own flags."""
-    weighted_spectra, masks = settled.weighted_spectra, settled.masks
+    """The components of a summary, with their strengths and their own flags.
+
+    ``in_doubt`` says that the segment's sampler missed its precision.
+    """
+    problem, spectra = segment.problem, settled.weighted_spectra
     centres, widths = problem.shapes(summary.theta)
-    natural = problem.natural(summary.theta)
-    best = max(mode.gain, (problem.maximise(summary.theta, 10) or mode).gain)
-    step = min(weighted.step for weighted in weighted_spectra)
+    natural, rises = problem.natural(summary.theta), delta_chi2(problem, summary.theta, mode)
+    step = min(weighted.step for weighted in spectra)
+    ends = [problem.data.v_min, problem.data.v_max]
+    ends += [end for w in spectra for end in w.spectrum.velocity[w.usable][[0, -1]]]
+    masks = [mask for mask in settled.masks if _may_hide_a_cloud(mask, spectra)]
     components = []
-    for k, (everything, rest) in enumerate(
-        zip(summary.estimates, removals(problem, summary.theta), strict=True)
-    ):
+    for k, everything in enumerate(summary.estimates):
         centre, fwhm = centres[k], widths[k]
         alone = problem.whole_spectra(problem.split(summary.theta)[k])
-        own = measured(everything, weighted_spectra, alone)
-        depths = _depths(problem, weighted_spectra, summary.theta, centre, own)
-        parts = zip(weighted_spectra, alone, settled.rough.rough_models, strict=True)
-        power, distinct = np.sum([w.power(m, len(b.baseline)) for w, m, b in parts], axis=0)
-        without = problem.maximise(rest, 15)
+        own = measured(everything, spectra, alone)
+        depths = _depths(problem, spectra, summary.theta, centre, own)
+        parts = zip(spectra, alone, settled.rough.terms, strict=True)
+        powers, distinct = np.transpose([w.power(model, terms) for w, model, terms in parts])
+        by_line = {w.spectrum.line: 0.0 for w in spectra}
+        for weighted, power in zip(spectra, distinct, strict=True):
+            by_line[weighted.spectrum.line] += power
         quantiles = problem.prior.quantiles(natural[k])
+        blended = touching(centres, widths, centre, fwhm).sum() > 1
+        shares_doubt = (in_doubt or summary.ambiguous) and (
+            blended or not rises[k] > SECURE or not _matches_curvature(problem, mode, own)
+        )
+        reasons = _reasons(masks, centre - fwhm, centre + fwhm)
         earned = {
             Flag.POOR_FIT: residuals.are_poor(centre - fwhm - step, centre + fwhm + step),
             Flag.UNRESOLVED: fwhm < RESOLVED_CHANNELS * step or own["fwhm"].lo < step,
-            Flag.BLENDED: np.sum(np.abs(centres - centre) < (widths + fwhm) / 2) > 1,
-            Flag.BAND_EDGE: min(centre - problem.data.v_min, problem.data.v_max - centre) < fwhm,
-            Flag.MASER: _is_maser_like(own) or _touches_maser(masks, centre - fwhm, centre + fwhm),
+            Flag.BLENDED: blended,
+            Flag.BAND_EDGE: np.abs(np.subtract(ends, centre)).min() < fwhm,
+            Flag.MASER: is_maser_like(own) or "maser" in reasons,
             Flag.SATURATED: any(_is_saturated(*depth, own) for depth in depths),
             Flag.PRIOR_EDGE: np.abs(quantiles - 0.5).max() > 0.5 - PRIOR_TAIL,
-            Flag.SUM_RULE: problem.prior.model == "optical_depth" and _breaks_sum_rule(summary, k),
-            Flag.AMBIGUOUS: summary.ambiguous,
-            Flag.BASELINE: distinct < DISTINCT_SHARE * power or _is_off_level(settled, centre),
-            Flag.MAIN_RATIO: _has_odd_main_lines(own),
+            Flag.SUM_RULE: problem.prior.definition.tests_sum_rule and breaks_sum_rule(summary, k),
+            Flag.SAMPLER: in_doubt and shares_doubt,
+            Flag.AMBIGUOUS: summary.ambiguous and shares_doubt,
+            Flag.BASELINE: distinct.sum() < DISTINCT_SHARE * powers.sum()
+            or _may_be_a_bend(spectra, alone, powers.sum())
+            or _is_off_level(settled, centre),
+            Flag.MAIN_RATIO: has_odd_main_lines(own),
             Flag.DEEP_TAU: any(
                 weighted.spectrum.kind == "tau"
                 and weighted.spectrum.rms is None
                 and depth > DEEP_TAU
                 for weighted, _, depth in depths
             ),
+            Flag.MASKED: bool(reasons),
+            Flag.SATELLITE_ONLY: is_satellite_only(by_line),
+            Flag.NOISE_STEP: _leans_on_a_step(spectra, distinct, centre, fwhm),
         }
         components.append(
             Component(
                 estimates=own,
                 draws={name: _single(x[:n_draws, k]) for name, x in summary.columns.items()},
-                snr=float(np.sqrt(distinct)),
-                delta_chi2=2 * (best - without.gain) if without else np.nan,
+                snr=float(np.sqrt(distinct.sum())),
+                delta_chi2=rises[k],
                 flags=Flag(sum(flag for flag, applies in earned.items() if applies)),
             )
         )
     return components
 
 
-def segment_flags(problem: Problem, masks: Sequence[Mask], residuals: Residuals) -> Flag:
+def segment_flags(segment: Segment, settled: Settled, residuals: Residuals) -> Flag:
     """The flags that a segment can earn without any component."""
-    poor = Flag.POOR_FIT if residuals.are_poor() else Flag(0)
-    return (
-        poor | Flag.MASER if _touches_maser(masks, problem.data.v_min, problem.data.v_max) else poor
-    )
+    masks = [m for m in settled.masks if _may_hide_a_cloud(m, settled.weighted_spectra)]
+    reasons = _reasons(masks, *segment.limits)
+    earned = {
+        Flag.POOR_FIT: residuals.are_poor(),
+        Flag.MASER: "maser" in reasons,
+        Flag.MASKED: bool(reasons),
+    }
+    return Flag(sum(flag for flag, applies in earned.items() if applies))
 
 
 def baseline_may_hide_a_line(
@@ -153,48 +143,56 @@ def _single(values: Array) -> np.ndarray:
     return values.clip(-3e38, 3e38).astype(np.float32)
 
 
-def _touches_maser(masks: Sequence[Mask], lo: float, hi: float) -> bool:
-    return any(mask.reason == "maser" and mask.v_min <= hi and mask.v_max >= lo for mask in masks)
+def _reasons(masks: Sequence[Mask], lo: float, hi: float) -> set[str]:
+    return {mask.reason for mask in masks if mask.v_min <= hi and mask.v_max >= lo}
 
 
-def _sigma(estimate: Estimate) -> float:
-    return (estimate.hi - estimate.lo) / 2
-
-
-def _is_maser_like(own: dict[str, Estimate]) -> bool:
-    """An inverted main line, a satellite that outshines all absorption, or emission that is
-    in one line alone, too bright and narrow, or far stronger at 1665 than at 1667 MHz."""
-    tau = {line: own[f"tau_{line}"] for line in LINES if f"tau_{line}" in own}
-    deepest = max([0.0, *(x.median + _sigma(x) for x in tau.values())])
-    if any(
-        x.median < -SIGNIFICANT * _sigma(x)
-        and (line in (1665, 1667) or -x.median > OVER_ABSORPTION * deepest)
-        for line, x in tau.items()
-    ):
+def _may_hide_a_cloud(mask: Mask, spectra: Sequence[WeightedSpectrum]) -> bool:
+    """Any mask may, but for a spike that is narrower than a cloud or that a main line rules out."""
+    if mask.reason != "spike":
         return True
-    tb = sorted(
-        (own[f"tb_{line}"] for line in LINES if f"tb_{line}" in own), key=lambda x: -x.median
+    own = next(w for w in spectra if (w.spectrum.line, w.spectrum.kind) == (mask.line, mask.kind))
+    if mask.v_max - mask.v_min + own.step < NARROWEST_CLOUD:
+        return False
+    return not any(
+        w.spectrum.line in MAIN_LINES and w is not own and w.distance_to_data(mask.v_min) < w.step
+        for w in spectra
     )
-    if tb and tb[0].lo > MASER_KELVIN and own["fwhm"].median < MASER_FWHM:
-        return True
-    if len(tb) < 2 or tb[0].median <= 0:
-        return False
-    if tb[0] is own.get("tb_1665") and _has_odd_main_lines(own):
-        return True
-    return tb[0].median > OVER_EMISSION * max(abs(x.median) + _sigma(x) for x in tb[1:])
 
 
-def _has_odd_main_lines(own: dict[str, Estimate]) -> bool:
-    """Whether the ratio of the main lines lies outside `MAIN_RATIO` by more than 3σ."""
-    kind = "tb" if "tb_1667" in own else "tau"
-    lower, upper = (own.get(f"{kind}_{line}") for line in MAIN_LINES)
-    if not (lower and upper):
-        return False
-    sign = np.sign(max(lower.median, upper.median, key=abs))
-    return any(
-        side * sign * (upper.median - ratio * lower.median)
-        > SIGNIFICANT * np.hypot(_sigma(upper), ratio * _sigma(lower))
-        for side, ratio in zip((-1, 1), MAIN_RATIO, strict=True)
+def _may_be_a_bend(
+    spectra: Sequence[WeightedSpectrum], models: Sequence[Array], power: float
+) -> bool:
+    """Whether a baseline of the highest order would take most of it, and leave it insecure."""
+    free = [replace(w, nearly_flat=False) if w.nearly_flat else w for w in spectra]
+    left = sum(w.power(m, len(w.polynomials))[1] for w, m in zip(free, models, strict=True))
+    return left < min(SECURE, (1 - BEND_SHARE) * power)
+
+
+def _leans_on_a_step(
+    spectra: Sequence[WeightedSpectrum], powers: Array, centre: float, fwhm: float
+) -> bool:
+    """Whether an estimated noise rises beside it, to a level at which it would be insecure."""
+    rises = np.ones(len(spectra))
+    for i, weighted in enumerate(spectra):
+        offset = np.abs(weighted.spectrum.velocity - centre)
+        if weighted.spectrum.rms is None:
+            near = weighted.noise.rms[offset <= offset.min() + fwhm + STEP_REACH * weighted.step]
+            rises[i] = near.max() / weighted.noise.rms[offset.argmin()]
+    left = powers @ rises**-2.0
+    return bool(left < min(SECURE, powers.sum() / ROUGH**2))
+
+
+def _matches_curvature(problem: Problem, mode: Mode, own: dict[str, Estimate]) -> bool:
+    """Whether its sampled centre and width are those of the mode's own Gaussian approximation."""
+    k = np.abs(problem.shapes(mode.theta)[0] - own["velocity"].median).argmin()
+    tops = problem.split(mode.theta)[k]
+    errors = problem.split(np.sqrt(mode.covariance.diagonal()))[k]
+    sampled = {CENTRE: np.array(astuple(own["velocity"])), LN_FWHM: np.log(astuple(own["fwhm"]))}
+    return all(
+        abs(median - tops[i]) < errors[i] / 2
+        and abs(np.log((hi - lo) / (2 * errors[i]) + 1e-300)) < np.log(WIDTH_AGREEMENT)
+        for i, (median, lo, hi) in sampled.items()
     )
 
 
@@ -245,11 +243,3 @@ def _is_off_level(settled: Settled, centre: float) -> bool:
             if abs(level) > OFF_LEVEL + SIGNIFICANT * error:
                 return True
     return False
-
-
-def _breaks_sum_rule(summary: PosteriorSummary, k: int) -> bool:
-    if not all(f"tau_{line}" in summary.columns for line in LINES):
-        return False
-    peaks = np.array([summary.columns[f"tau_{line}"][:, k] for line in LINES])
-    residual = SUM_RULE @ peaks
-    return bool(abs(residual.mean()) > SIGNIFICANT * residual.std() + 1e-9 * np.abs(peaks).max())

@@ -7,8 +7,8 @@ import numpy as np
 
 from ohsurvey._flags import Flag
 from ohsurvey._inference.summaries.channels import Channels
-from ohsurvey._inference.summaries.flags import _is_maser_like as is_maser_like
 from ohsurvey._inference.summaries.integrals import summed_noise
+from ohsurvey._inference.summaries.line_ratios import is_maser_like
 from ohsurvey._results import Component, Maser
 from ohsurvey._sightline import LINES, Array
 

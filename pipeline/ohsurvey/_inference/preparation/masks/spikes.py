@@ -1,14 +1,17 @@
 """Spikes: features as narrow as the instrument's response, which the other lines do not share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ohsurvey._inference.preparation.robust import detrend, median
+from ohsurvey._inference.preparation.robust import Selection, median, runs
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._results import Mask
-from ohsurvey._sightline import MAIN_LINES, Array
+from ohsurvey._sightline import MAIN_LINES, Array, Spectrum
 
+# A stray value, such as a file's code for a blank, which would ruin every sum that it enters.
+STRAY_SIZE = 1e4  # in the spectrum's unit, and
+STRAY_SNR = 1e7  # times the usual step between channels, beyond the precision of a FITS file
 # What a spike looks like.
 SPIKE_SNR = 4.5  # noise reaches this in one channel of 150,000
 BARE_SNR = 3.8  # the same height, taken over the noisy channels beside it
@@ -25,18 +28,33 @@ RATIO_SCATTER = 0.25  # of those ratios, from cloud to cloud
 CLOUD_ODDS = -0.5  # ln odds above which it is kept: a doubtful cloud is flagged, a masked one lost
 
 
+def find_strays(spectra: Sequence[Spectrum], usable: Sequence[Selection]) -> Iterator[Mask]:
+    """Values too large to be measurements, which must go before the noise can be measured."""
+    for spectrum, ok in zip(spectra, usable, strict=True):
+        size = np.where(ok, np.abs(spectrum.value), 0.0)
+        if size.max() < STRAY_SIZE:
+            continue
+        steps = np.abs(np.diff(spectrum.value[ok] / 2))  # halved, since they might overflow
+        limit = max(STRAY_SIZE, 2 * STRAY_SNR * median(steps)) + 2 * median(size[ok])
+        for start, stop in runs(size > limit):
+            v_min, v_max = map(float, spectrum.velocity[[start, stop - 1]])
+            peak = float(spectrum.value[start + size[start:stop].argmax()])
+            yield Mask(spectrum.line, spectrum.kind, "spike", v_min, v_max, peak)
+
+
 def find_spikes(spectra: Sequence[WeightedSpectrum]) -> Iterator[Mask]:
     """Features no wider than the instrument's response that the other spectra do not share."""
     for weighted in spectra:
         channels = np.flatnonzero(weighted.usable)
-        x, rms = detrend(weighted.value[channels]), weighted.noise.rms[channels]
+        x, rms = weighted.detrended[channels], weighted.noise.rms[channels]
         # Smoothing spreads a spike that came before it over three channels.
         spreads = (0, 1) if weighted.noise.length > SMOOTHED else (0,)
         for i in np.flatnonzero(np.abs(x) > SPIKE_SNR * rms):
             for spread in spreads:
-                height = _bare_height(x, int(i), spread, rms[i])
-                if height and not _is_cloud(spectra, weighted, channels[i], height, spread):
-                    yield weighted.mask("spike", channels[i] - spread, channels[i] + spread, height)
+                height, at = _bare_height(x, int(i), spread, rms[i]), channels[i]
+                too_narrow = weighted.step < NARROWEST_CLOUD and not spread
+                if height and not is_cloud(spectra, weighted, [at], height, 1 + spread, too_narrow):
+                    yield weighted.mask("spike", at - spread, at + spread, height)
                     break
 
 
@@ -54,24 +72,33 @@ def _bare_height(x: Array, i: int, spread: int, rms: float) -> float:
     return float(height) if highest and bare and abs(height) > BARE_SNR * rms else 0.0
 
 
-def _is_cloud(
+def is_cloud(
     spectra: Sequence[WeightedSpectrum],
     own: WeightedSpectrum,
-    channel: int,
+    channels: Iterable[int],
     height: float,
-    spread: int,
+    reach: float,
+    suspect: bool,
 ) -> bool:
-    """Whether the other spectra confirm a narrow feature, or at least cannot rule a cloud out."""
-    velocity, line, kind = own.spectrum.velocity[channel], own.spectrum.line, own.spectrum.kind
-    seen = [
-        (w, *_local_peak(w, velocity, (1 + spread) * own.step)) for w in spectra if w is not own
-    ]
-    too_narrow = own.step < NARROWEST_CLOUD and not spread
+    """Whether the other spectra confirm a narrow feature, or at least cannot rule a cloud out.
+
+    Parameters
+    ----------
+    channels
+        Its centre, or those of several like features, which are then judged together.
+    reach
+        Half its width, in channels; at least one is taken.
+    suspect
+        Whether its shape already speaks against a cloud, so that it needs the others' support.
+    """
+    line, kind = own.spectrum.line, own.spectrum.kind
+    velocities, width = own.spectrum.velocity[list(channels)], max(reach, 1) * own.step
+    seen = [(w, *_mean_peak(w, velocities, width)) for w in spectra if w is not own]
     inverted = height < 0 and line in MAIN_LINES and kind != "tb"
     # The ln odds of a cloud against a spike. Another spectrum's say is bounded, since it may have
     # a spike of its own there, or the cloud may have unusual ratios.
     ln_odds = 0.0
-    if too_narrow or inverted or kind == "texp":
+    if suspect or inverted or kind == "texp":
         ln_odds = -COINCIDENCE + (1 if len(seen) < 3 else -1)
     for weighted, peak, error in seen:
         z, other = peak / error, weighted.spectrum
@@ -84,6 +111,12 @@ def _is_cloud(
         ln_ratio = 0.5 * (z**2 - (z - expected) ** 2 / variance - np.log(variance))
         ln_odds += np.clip(ln_ratio, -COINCIDENCE - 1, COINCIDENCE)
     return ln_odds > CLOUD_ODDS
+
+
+def _mean_peak(weighted: WeightedSpectrum, velocities: Array, width: float) -> tuple[float, float]:
+    peaks, errors = np.transpose([_local_peak(weighted, v, width) for v in velocities])
+    weight = np.sum(errors**-2.0)
+    return (float(peaks @ errors**-2.0 / weight), float(weight**-0.5)) if weight else (0.0, np.inf)
 
 
 def _local_peak(weighted: WeightedSpectrum, velocity: float, width: float) -> tuple[float, float]:
