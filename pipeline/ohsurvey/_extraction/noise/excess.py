@@ -24,6 +24,9 @@ DETECTION = 4.5  # standard errors: chance raises a channel in under one patch i
 EXTENSION = 2.0  # standard errors, for a channel that adjoins a raised one
 ORDINARY = 3.5  # standard errors above the lower quartile, up to which a channel is ordinary
 BOTH_SIGNS = 1.5  # standard errors by which each side of the distribution must be too wide
+# Sidelobes spread as far to one side as to the other: of zero or, over smooth emission, of the
+# median. These are the least shares of the mean spread that the shorter side must have.
+ABOUT_ZERO, ABOUT_MEDIAN = 0.6, 0.85
 # Sidelobes change from one beam to the next as thermal noise does. A cloud three beams wide shows
 # a fifth as much of its variance between neighbours.
 ROUGHNESS = 0.25
@@ -195,7 +198,7 @@ class _Window:
         """
         sigma, pairs = np.sqrt(self.variance), self.pairs
         z, _, kept = _centred(self.z[channels], 1.0)
-        sums, lesser_side, kept_sums = _centred(self.sums[channels], sigma)
+        sums, percentiles, kept_sums = _centred(self.sums[channels], sigma)
         kept &= kept_sums
 
         def mean(values: Array, where: NDArray[np.bool_] = kept) -> Array:
@@ -204,16 +207,23 @@ class _Window:
         power, both = mean(sums**2), kept[:, pairs + 1] & kept[:, pairs]
         steps = mean((sums[:, pairs + 1] - sums[:, pairs]) ** 2, both)
         rough = steps / self.roughness - 1 > ROUGHNESS * (power / self.variance - 1)
-        two_sided = lesser_side / sigma > 1 + BOTH_SIGNS * _PERCENTILE_ERROR / np.sqrt(self.samples)
-        return mean(z * sums), mean(z**2) * power, two_sided & rough
+        return mean(z * sums), mean(z**2) * power, rough & self._two_sided(*percentiles / sigma)
+
+    def _two_sided(self, low: Array, middle: Array, high: Array) -> NDArray[np.bool_]:
+        """From the 16th, 50th and 84th percentiles, in units of the thermal noise."""
+        error, spread = _PERCENTILE_ERROR / np.sqrt(self.samples), (high - low) / 2
+        shorter = np.minimum(-low, high)
+        even = shorter > min(ABOUT_ZERO, 1 - BOTH_SIGNS * error) * spread
+        even |= np.minimum(middle - low, high - middle) > ABOUT_MEDIAN * spread
+        return even & (shorter > 1 + BOTH_SIGNS * error)
 
 
 def _centred(rows: Spectra, sigma: float) -> tuple[Array, Array, NDArray[np.bool_]]:
-    """Rows less their medians, each one's σ on the nearer side of zero, and their non-outliers."""
-    low, middle, high = np.percentile(rows, [15.87, 50, 84.13], axis=1)
+    """Rows less their medians, their 16th, 50th and 84th percentiles, and what is no outlier."""
+    low, middle, high = percentiles = np.percentile(rows, [15.87, 50, 84.13], axis=1)
     centred = rows - middle[:, None]
     kept = np.abs(centred) <= OUTLIER * np.maximum((high - low) / 2, sigma)[:, None]
-    return centred, np.minimum(-low, high), kept
+    return centred, percentiles, kept
 
 
 def _raise(variance: Array, window: _Window) -> None:
