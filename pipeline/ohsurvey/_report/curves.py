@@ -19,11 +19,10 @@ def drawable(record: Record, settings: Settings) -> list[Channels]:
     ]
 
 
-def extent_of(curve: Array) -> slice:
-    """The channels in which a component can be seen, and one more on each side."""
+def visible(curve: Array) -> NDArray[np.bool_]:
+    """The channels in which a component's own curve can be seen."""
     height = np.abs(curve)
-    seen = np.flatnonzero(height > VISIBLE * np.fmax.reduce(height))
-    return slice(max(int(seen[0]) - 1, 0), int(seen[-1]) + 2) if len(seen) else slice(0, 0)
+    return height > VISIBLE * np.fmax.reduce(height)
 
 
 def unmeasured(channels: Channels) -> NDArray[np.bool_]:
@@ -42,6 +41,5 @@ def unmeasured(channels: Channels) -> NDArray[np.bool_]:
     column = f"{'tb' if spectrum.kind == 'tb' else 'tau'}_{spectrum.line}"
     for number, component in enumerate(fit.components):
         if column not in component.estimates:
-            guessed = guessed.copy()
-            guessed[extent_of(channels.components[number])] = True
+            guessed = guessed | visible(channels.components[number])
     return guessed

@@ -10,14 +10,14 @@ from ohsurvey._catalogue.records import Record
 from ohsurvey._inference.summaries.channels import Channels, Settings
 from ohsurvey._model.models import MODELS
 from ohsurvey._model.spectra import channel_width
-from ohsurvey._report.curves import drawable, extent_of, unmeasured
+from ohsurvey._report.curves import drawable, unmeasured, visible
 from ohsurvey._report.html.bundle import Bundle
-from ohsurvey._report.tables.text import format_estimate
+from ohsurvey._report.tables.text import format_estimate, own_flags
 from ohsurvey._results import Component, Estimate, Feature, SegmentFit
 
 _HIDDEN = ("log_n1", "inv_tex")  # the sampler's parameters, of which N(OH) and Tex are shown
 _COLUMN_UNIT = 1e14  # of N(OH)/Tex, in cm⁻² K⁻¹
-_FLIPS = {"1612_blue": "1612 MHz inverted below", "1720_blue": "1720 MHz inverted below"}
+_FLIPS = {"1612_blue": "1612 inverted at lower v", "1720_blue": "1720 inverted at lower v"}
 
 
 def numbers_of(record: Record) -> dict[str, Any]:
@@ -62,7 +62,7 @@ def _texts(estimates: Mapping[str, Estimate]) -> dict[str, str]:
 
 
 def _feature(number: int, feature: Feature) -> dict[str, Any]:
-    values = _texts(feature.estimates) | {"snr": f"{feature.snr:.1f}"}
+    values = {"snr": f"{feature.snr:.1f}"} | _texts(feature.estimates)
     values |= {f"limit_{name[-4:]}": f"{limit:.2g}" for name, limit in feature.limits.items()}
     if feature.flip:
         values["flip"] = f"{_FLIPS[feature.flip]}, P = {feature.p_flip:.2f}"
@@ -72,7 +72,7 @@ def _feature(number: int, feature: Feature) -> dict[str, Any]:
 
 def _component(component: Component) -> dict[str, Any]:
     known = component.estimates
-    values = _texts(known) | {"snr": f"{component.snr:.1f}"}
+    values = {"snr": f"{component.snr:.1f}"} | _texts(known)
     values |= {name: "not measured" for name in component.draws if name not in known}
     return {
         "velocity": round(known["velocity"].median, 4),
@@ -96,7 +96,7 @@ def _segment(segment: SegmentFit) -> dict[str, Any]:
     ]
     chi2 = _rounded(segment.chi2 / max(segment.n_channels, 1), 2)
     place = {"v_min": round(segment.v_min, 4), "v_max": round(segment.v_max, 4)}
-    return place | {"chi2": chi2, "flags": int(segment.flags), "rungs": rungs}
+    return place | {"chi2": chi2, "flags": int(own_flags(segment)), "rungs": rungs}
 
 
 def _rounded(value: float, places: int) -> float | None:
@@ -130,7 +130,8 @@ def _spectrum(channels: Channels, bundle: Bundle) -> dict[str, Any]:
     if len(channels.clouds) > 1:
         entry["components"] = []
         for curve in channels.components:
-            seen = extent_of(curve)
-            values = bundle.add(curve[seen] + channels.baseline[seen])
-            entry["components"].append({"start": seen.start, "values": values})
+            seen = np.flatnonzero(visible(curve)).tolist() or [0]
+            own = slice(max(seen[0] - 1, 0), seen[-1] + 2)
+            values = bundle.add(curve[own] + channels.baseline[own])
+            entry["components"].append({"start": own.start, "values": values})
     return entry

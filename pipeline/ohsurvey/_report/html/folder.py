@@ -12,7 +12,7 @@ PACKAGE = files("ohsurvey._report.html")
 _MARKER = "assets/ohsurvey-report.js"
 # Browsers load no module from disk, so these are joined into one script, in this order.
 _SCRIPTS = (
-    *("common", "loading", "address", "table", "list", "marks"),
+    *("common", "loading", "address", "table", "list", "marks", "review"),
     *("spectra", "values", "fit", "maps", "masers", "structures", "main"),
 )
 # What this release or an earlier one may have written, apart from the assets that are rewritten.
@@ -54,4 +54,9 @@ def _plotly() -> bytes:
     path = Path(str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js")))
     if not path.is_file():
         raise OHSurveyError(f"{path} is missing. Run: pip install --force-reinstall plotly")
-    return path.read_bytes()
+    # A browser parses a script once more for each function that wraps it. Plotly's outermost one
+    # serves only module loaders, and a fit opens in about two thirds of the time without it.
+    script = path.read_bytes()
+    licence = script[: script.find(b"*/") + 2]
+    start, stop = script.find(b'"use strict";var Plotly='), script.rfind(b"return Plotly;")
+    return b"%s\n%s" % (licence, script[start:stop]) if 0 < start < stop else script

@@ -46,6 +46,13 @@ const flagChip = (flag) =>
   element("abbr", { className: flag.doubtful ? "flag doubt" : "flag", title: flag.meaning }, flag.name);
 const flagChips = (flags) => raised(flags).flatMap((flag) => [flagChip(flag), " "]);
 
+/** Round numbers for the ticks of a logarithmic scale, from the logarithms of its ends. */
+function logTicks(lo, hi) {
+  if (!(hi - lo > 0.5)) return null;
+  const steps = hi - lo > 2.2 ? [1] : hi - lo > 1 ? [1, 3] : [1, 1.5, 2, 3, 5, 7];
+  return upTo(Math.ceil(hi - lo) + 1).flatMap((n) => steps.map((step) => Number(`${step}e${Math.floor(lo) + n}`)));
+}
+
 /** What a catalogue's column is called on the page, without its line. */
 const LABELS = {
   velocity: "v (km/s)",
@@ -87,7 +94,7 @@ const axis = (title, more = {}) => ({
   ticklen: 4,
   showgrid: false,
   zeroline: false,
-  exponentformat: "power",
+  tickformat: "~g",
   ...more,
 });
 

@@ -41,12 +41,12 @@ function drawFitHeader(row) {
 
 function summaryOf(row, fit) {
   const s = sightlines;
-  const found = s.components[row] ? `${counted(s.features[row], "feature")} of ${counted(s.components[row], "component")}` : "Nothing found";
+  const found = s.components[row] ? `${counted(s.features[row], "feature")}, ${counted(s.components[row], "component")}` : "Nothing found";
   const others = nameClashes(row) ? namesakes(row).filter((other) => other !== row) : [];
   const whose = (other) => [" ", element("a", { href: fitAddress(other) }, about.fields[s.field[other]] ?? `key ${s.key[other]}`)];
   const parts = [
     s.components[row] === null ? `Not fitted (${s.status[row]}).` : `${found}${fit.model ? `, ${fit.model} model` : ""}.`,
-    s.glon[row] !== null && ` l = ${fixed(s.glon[row], 4)}°, b = ${fixed(s.glat[row], 4)}°.`,
+    s.glon[row] !== null && [" ", element("span", { className: "whole" }, `l = ${fixed(s.glon[row], 4)}°, b = ${fixed(s.glat[row], 4)}°.`)],
     about.fields.length > 0 && ` Field ${about.fields[s.field[row]]}.`,
     others.length > 0 && [" The same name is also in:", others.map(whose)],
   ];
@@ -97,9 +97,9 @@ async function drawFit(row, isCurrent) {
     return drawSpectra(node, fit, state, { zoom, select });
   };
   const zoomTo = (lo, hi, masked) => (drawn ? () => zoom(surroundings(lo, hi, spectra), { masked: masked && 1 }) : null);
-  const review = reviewPanel(row, spectra, picture);
+  const review = reviewPanel(row, fit, picture);
 
-  fill(byId("values"), summaryOf(row, fit), review.node, valuePanels(row, fit, zoomTo, picture)).scrollTop = 0;
+  fill(byId("values"), summaryOf(row, fit), review.node, valuePanels(row, fit, zoomTo, review)).scrollTop = 0;
   byId("picture").hidden = !drawn;
   const reason = sightlines.reason[row] && element("p", { className: "warning written" }, sightlines.reason[row]);
   fill(byId("no-picture"), !drawn && [reason, element("p", {}, whyNoPicture(row))]).hidden = drawn;

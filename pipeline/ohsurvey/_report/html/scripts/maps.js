@@ -37,8 +37,8 @@ function cellsOf(points, [left, right, bottom, top]) {
 /** Points are {x, y, row, value, v}, the most interesting last. A value of null is drawn grey. */
 function mapTraces(points, colour) {
   const [cmin, cmax] = extent(points.map(({ value }) => value));
-  const ticks = upTo(7).flatMap((n) => (cmax - cmin > 2 ? [1] : [1, 2, 5]).map((m) => m * 10 ** n));
-  const colorbar = { title: { text: colour.title, side: "right" }, thickness: 10, outlinewidth: 0, xpad: 4, ...(colour.log && { tickvals: ticks.map(Math.log10), ticktext: ticks.map(String) }) };
+  const ticks = colour.log && cmin <= cmax && (logTicks(cmin, cmax) ?? [cmin, cmax].map((end) => Number((10 ** end).toPrecision(3))));
+  const colorbar = { title: { text: colour.title, side: "right" }, thickness: 10, outlinewidth: 0, xpad: 4, ...(ticks && { tickvals: ticks.map(Math.log10), ticktext: ticks.map(String) }) };
   const scale = { colorscale: colour.scale, reversescale: colour.scale === "Viridis", colorbar };
   if (points.length > MOST_POINTS) {
     const box = [...padded(extent(points.map(({ x }) => x)), 1e-6), ...padded(extent(points.map(({ y }) => y)), 1e-6)];
@@ -77,11 +77,11 @@ function drawMap(choice, points, colour, title, isSky) {
   const seen = points.length > MOST_POINTS ? points.filter(({ x, y }) => x >= left && x <= right && y >= bottom && y <= top) : points;
   const stretch = 1 / Math.cos((Math.min(80, Math.abs(bottom + top) / 2) * Math.PI) / 180);
   const layout = {
-    margin: { l: 62, r: 10, t: 24, b: 40 },
-    xaxis: axis("Galactic longitude (deg)", { range: [right, left] }),
+    margin: { l: 62, r: 10, t: 34, b: 40 },
+    xaxis: axis("Galactic longitude (deg)", { range: [right, left], tickformat: ".9~g" }),
     yaxis: axis(title, { range: [bottom, top], ...(isSky && { scaleanchor: "x", scaleratio: stretch }) }),
     showlegend: true,
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", bgcolor: "#fff0", itemclick: false, itemdoubleclick: false },
   };
   const traces = mapTraces(seen, colour);
   const finders = traces.map(({ meta }) => meta?.at);
@@ -137,7 +137,7 @@ async function drawHistograms(isCurrent) {
   const nodes = byId("histograms").children;
   for (const [i, { title, noun, log, edges, counts }] of about.histograms.entries()) {
     const steps = { x: [edges[0], ...edges], y: [0, ...counts, 0], mode: "lines", line: { shape: "hv", width: 0 }, fill: "tozeroy", fillcolor: "#3d8fc0", hoverinfo: "skip" };
-    const layout = { margin: { l: 52, r: 10, t: 8, b: 42 }, xaxis: axis(title, { type: log ? "log" : "linear", minorloglabels: "complete" }), yaxis: axis(noun, { rangemode: "tozero" }) };
+    const layout = { margin: { l: 52, r: 10, t: 8, b: 42 }, xaxis: axis(title, { type: log ? "log" : "linear", tickvals: log ? logTicks(Math.log10(edges[0]), Math.log10(edges.at(-1))) : null }), yaxis: axis(noun, { rangemode: "tozero" }) };
     await plot(nodes[i], [steps], layout, {}, { staticPlot: true });
   }
 }

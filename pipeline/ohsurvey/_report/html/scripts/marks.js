@@ -55,7 +55,7 @@ function editsOf(row) {
   const which = [`name = ${tomlText(sightlines.name[row])}`];
   if (!about.whole || nameClashes(row)) which.push(`sightline = ${sightlines.key[row]}`);
   const edits = corrections.map(({ range, line, count }) =>
-    count != null
+    count !== undefined
       ? [`n_components = ${count}`, `velocity = ${tomlRange(range)}`]
       : [`mask = [${tomlRange(range)}]`, line && `lines = [${line}]`],
   );
@@ -90,55 +90,4 @@ function drawReview() {
         ]
       : element("p", {}, "Nothing is marked yet."),
   );
-}
-
-/** The controls that mark one fit. `changed` is called when the picture must show a change. */
-function reviewPanel(row, spectra, changed) {
-  const list = element("div");
-  const corrections = () => marksOf(row).corrections ?? [];
-  const keep = (changes) => {
-    mark(row, { corrections: changes });
-    fill(list, corrections().map(control));
-    changed();
-  };
-
-  function control(correction, i) {
-    const change = (changes) => {
-      const made = withinBand({ ...correction, ...changes }, spectra);
-      keep(corrections().with(i, made ?? correction));
-    };
-    const number = (value, ariaLabel, use, more) =>
-      element("input", { type: "number", step: "any", value, ariaLabel, onchange: (event) => use(event.target.valueAsNumber), ...more });
-    const [from, to] = ["From", "To"].map((label, end) =>
-      number(correction.range[end], `${label}, km/s`, (value) => change({ range: correction.range.with(end, value) })),
-    );
-    const lines = element(
-      "select",
-      { ariaLabel: "Lines", onchange: () => change({ line: Number(lines.value) || null }) },
-      [0, ...new Set(spectra.map(({ line }) => line))].map((n) => new Option(n || "all lines", n, false, n === (correction.line ?? 0))),
-    );
-    const count = number(correction.count, "Components", (n) => change(n >= 0 ? { count: Math.round(n) } : {}), { min: 0, step: 1, className: "small" });
-    const remove = button("×", () => keep(corrections().toSpliced(i, 1)), { title: "Remove", ariaLabel: "Remove" });
-    const parts = correction.count != null ? ["Fit", count, "in", from, "to", to] : ["Mask", from, "to", to, lines];
-    return element("div", { className: "bar correction" }, parts, remove);
-  }
-
-  fill(list, corrections().map(control));
-  const add = (correction) => {
-    const made = withinBand(correction, spectra);
-    keep(made ? [...corrections(), made] : corrections());
-  };
-  const text = element("textarea", { id: "note", rows: 1, placeholder: "Add a note", ariaLabel: "Note", value: marksOf(row).note ?? "" });
-  text.oninput = () => mark(row, { note: text.value });
-  return { node: element("section", { id: "marks" }, text, list), add };
-}
-
-/** A correction cut to the band, or null if no channel lies in it: `refit` would refuse that. */
-function withinBand(correction, spectra) {
-  const own = spectra.filter(({ line }) => !correction.line || line === correction.line);
-  const [first, last] = bandOf(own);
-  const [lo, hi] = correction.range.toSorted((a, b) => a - b);
-  const range = [Math.max(lo, Math.floor(100 * first) / 100), Math.min(hi, Math.ceil(100 * last) / 100)];
-  const holds = own.some(({ velocity }) => velocity.some((v) => v >= range[0] && v <= range[1]));
-  return holds && range[0] < range[1] ? { ...correction, range } : null;
 }

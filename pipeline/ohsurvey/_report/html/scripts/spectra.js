@@ -1,8 +1,8 @@
 // The picture of a fit: a panel and its residuals for each spectrum, all on one velocity axis.
 // Every number comes from `Result.channels`; nothing of the model is computed here.
 
-const MARGIN = { l: 62, r: 8, t: 4, b: 36 };
-const PIXELS = { strip: 34, underStrip: 36, betweenRows: 7, betweenColumns: 62 };
+const MARGIN = { l: 78, r: 8, t: 4, b: 40 };
+const PIXELS = { strip: 34, underStrip: 36, betweenRows: 7, betweenColumns: 84 };
 const RESIDUAL_SHARE = 0.24;
 const SHADES = { masked: "rgba(204,121,167,0.22)", mask: "rgba(213,94,0,0.18)", count: "rgba(0,158,115,0.13)", unfitted: "rgba(0,0,0,0.06)" };
 
@@ -97,7 +97,7 @@ function panelTraces(fit, spectrum, curves, scale, marked) {
   const pointed = { hoverinfo: "x+y", xhoverformat: ".2f", yhoverformat: ".4~g" };
   const masks = fit.masks.filter((mask) => mask.line === line && mask.kind === kind);
   const corrections = (marked.corrections ?? []).filter((c) => !c.line || c.line === line);
-  const ranges = (forced) => corrections.filter((c) => (c.count != null) === forced).map((c) => c.range);
+  const ranges = (forced) => corrections.filter((c) => isCount(c) === forced).map((c) => c.range);
   const { unfitted, cuts } = cutsOf(fit);
   const components = (spectrum.components ?? []).map(({ start, values }, number) => ({
     name: `Component ${number}`,
@@ -148,7 +148,7 @@ function addStrip(figure, fit, curves, view, height) {
   const band = bandOf(fit.spectra);
   const scale = scaleOf(spectrum, { kept }, band);
   const traces = [
-    shading("Enlarged", [view], scale, "#fbefc0"),
+    view[1] - view[0] < band[1] - band[0] && shading("Enlarged", [view], scale, "#fbefc0"),
     shading("Masks", fit.masks.map((mask) => [mask.v_min - spectrum.width, mask.v_max + spectrum.width]), scale, SHADES.masked),
     { name: "Whole band", x: broken(spectrum.velocity, gaps), y: broken(kept, gaps), line: { color: "#8a9099", width: 0.7 }, hoverinfo: "x", xhoverformat: ".1f" },
   ];
@@ -162,12 +162,14 @@ function addStrip(figure, fit, curves, view, height) {
 
 function fitFigure(node, fit, curves, { view, withMasked, marked }) {
   const [width, height] = [node.clientWidth - MARGIN.l - MARGIN.r, node.clientHeight - MARGIN.t - MARGIN.b];
-  const inKelvin = ({ kind }) => kind === "texp" || kind === "tb";
-  const lines = [...new Set(fit.spectra.map(({ line }) => line))].sort();
-  const columns = [...new Set(fit.spectra.map(inKelvin))].sort();
+  // Up to four spectra are stacked. More go in two columns, with the temperatures on the right.
+  const stacked = fit.spectra.length <= 4;
+  const columnOf = ({ kind }) => !stacked && (kind === "texp" || kind === "tb");
+  const rowOf = (spectrum) => `${spectrum.line}${stacked ? spectrum.kind : ""}`;
+  const [rows, columns] = [rowOf, columnOf].map((place) => [...new Set(fit.spectra.map(place))].sort());
   const top = 1 - (PIXELS.strip + PIXELS.underStrip) / height;
   const gap = PIXELS.betweenRows / height;
-  const pitch = (top + gap) / lines.length;
+  const pitch = (top + gap) / rows.length;
   const across = columns.length > 1 ? (1 - PIXELS.betweenColumns / width) / 2 : 1;
   const figure = {
     traces: [],
@@ -178,16 +180,16 @@ function fitFigure(node, fit, curves, { view, withMasked, marked }) {
   const numbered = (letter, n) => (n === 1 ? letter : letter + n);
 
   fit.spectra.forEach((spectrum, i) => {
-    const column = columns.indexOf(inKelvin(spectrum));
+    const column = columns.indexOf(columnOf(spectrum));
     const [x, y, under] = [numbered("x", column + 1), numbered("y", 2 * i + 1), `y${2 * i + 2}`];
-    const upper = top - lines.indexOf(spectrum.line) * pitch;
+    const upper = top - rows.indexOf(rowOf(spectrum)) * pitch;
     const lower = Math.max(0, upper - pitch + gap);
     const divide = spectrum.model ? lower + RESIDUAL_SHARE * (upper - lower) : lower;
     const scale = scaleOf(spectrum, curves.get(spectrum), view, withMasked);
     const { main, residuals, noise } = panelTraces(fit, spectrum, curves.get(spectrum), scale, marked);
     const vertical = (title, more) => axis(title, { anchor: x, fixedrange: true, tickfont: { size: 10 }, ...more });
     figure.add(main, x, y, spectrumName(spectrum));
-    figure.layout[numbered("yaxis", 2 * i + 1)] = vertical("", { range: scale, domain: [divide, upper], nticks: 5 });
+    figure.layout[numbered("yaxis", 2 * i + 1)] = vertical("", { range: scale, domain: [divide, upper], nticks: rows.length > 2 ? 5 : 8 });
     if (spectrum.model) {
       const [least, most] = extent(inView(spectrum.velocity, curves.get(spectrum).residuals, view));
       const limit = 1.1 * Math.max(-least, most, 2.5 * extent(inView(spectrum.velocity, noise, view))[1], 0) || 1;
@@ -197,9 +199,8 @@ function fitFigure(node, fit, curves, { view, withMasked, marked }) {
     }
     const inside = [`${x} domain`, `${y} domain`];
     figure.layout.annotations.push(
-      label(`<b>${spectrum.line} MHz</b>`, ...inside, 0, 1, { xanchor: "left", yanchor: "top", xshift: 5, yshift: -3, bgcolor: "#ffffffcc" }),
-      label(KINDS[spectrum.kind], ...inside, 0, 0.5, { textangle: -90, xanchor: "right", xshift: -43 }),
-      ...(spectrum.line === lines[0] ? componentLabels(fit, view, across * width, x, inside[1]) : []),
+      label(`<b>${spectrum.line} MHz</b><br>${KINDS[spectrum.kind]}`, ...inside, 0, 0.5, { textangle: -90, xanchor: "right", xshift: -44 }),
+      ...(rowOf(spectrum) === rows[0] ? componentLabels(fit, view, across * width, x, inside[1]) : []),
     );
   });
   columns.forEach((_, column) => {

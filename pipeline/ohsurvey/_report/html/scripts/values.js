@@ -2,7 +2,9 @@
 
 const section = (id, title, ...children) => element("section", { id }, element("h3", {}, title), children);
 
-/** Values by column: first those of the whole cloud, and then a row for each line. */
+const LEADING = ["snr", "velocity", "fwhm"];
+
+/** Values by column: the cloud's place and width, a row for each line, and then the rest. */
 function valueTables(values) {
   const entries = Object.entries(values).map(([column, text]) => [...splitLine(column), text]);
   const [general, perLine] = [2, 3].map((length) => entries.filter((entry) => entry.length === length));
@@ -10,35 +12,28 @@ function valueTables(values) {
   const pair = ([name, text]) => element("div", {}, element("dt", {}, labelOf(name)), element("dd", {}, text));
   const rows = lines.sort().map((line) => [line, ...quantities.map((name) => values[`${name}_${line}`] ?? "")]);
   return [
-    element("dl", {}, general.map(pair)),
+    element("dl", {}, general.filter(([name]) => LEADING.includes(name)).map(pair)),
     rows.length > 0 && plainTable(["MHz", ...quantities.map(labelOf)], rows, "values"),
+    element("dl", {}, general.filter(([name]) => !LEADING.includes(name)).map(pair)),
   ];
 }
 
-function card(className, title, zoom, extras, flags, values) {
+function card(className, title, zoom, extras, flags, values, remark) {
   const heading = zoom ? button(title, zoom, { className: "link", title: "Zoom to it" }) : element("b", {}, title);
-  const chips = flags !== 0 && element("p", {}, flagChips(flags));
-  return element("article", { className: `card ${className}` }, element("div", { className: "bar" }, heading, extras), chips, valueTables(values));
+  const bar = element("div", { className: "bar" }, heading, element("span", { className: "spacer" }, flagChips(flags)), extras);
+  return element("article", { className: `card ${className}` }, bar, remark, valueTables(values));
 }
 
 function featureCards(fit, zoomTo) {
   return fit.features.map(({ number, v_min, v_max, components, flags, values }) => {
     const members = `component${components.length > 1 ? "s" : ""} ${components.join(", ")}`;
-    const extras = element("span", { className: "note" }, `${span(v_min, v_max)}; ${members}`);
-    return card("feature", `Feature ${number}`, zoomTo(v_min, v_max), extras, flags, values);
+    return card("feature", `Feature ${number}`, zoomTo(v_min, v_max), null, flags, values, note(`${span(v_min, v_max)}; ${members}`));
   });
 }
 
-function componentCards(row, fit, zoomTo, changed) {
+function componentCards(fit, zoomTo, review) {
   return fit.components.map(({ velocity, fwhm, flags, values }, number) => {
-    const rejected = () => marksOf(row).reject ?? [];
-    const box = element("input", { type: "checkbox", checked: rejected().includes(number) });
-    box.onchange = () => {
-      const others = rejected().filter((n) => n !== number);
-      mark(row, { reject: box.checked ? [...others, number].sort((a, b) => a - b) : others });
-      changed();
-    };
-    const reject = element("label", { title: "Refit without this component" }, box, " Reject");
+    const reject = element("label", { title: "Refit without this component" }, review.rejectBox(number), " Reject");
     const node = card("component", `Component ${number}`, zoomTo(velocity - 2 * fwhm, velocity + 2 * fwhm), reject, flags, values);
     node.style.borderLeftColor = colourOf(number);
     return node;
@@ -63,12 +58,13 @@ function ladderTables(fit) {
   });
 }
 
+/** A table of masers or masks, in which the first of each row's cells zooms to its velocities. */
 function rangeTable(heads, items, cells, zoomTo) {
-  const where = ({ v_min, v_max }) => {
-    const [text, zoom] = [`${fixed(v_min, 1)} to ${fixed(v_max, 1)}`, zoomTo(v_min, v_max)];
-    return zoom ? button(text, zoom, { className: "link", title: "Zoom to it" }) : text;
+  const line = (item) => {
+    const [[where, ...others], zoom] = [cells(item), zoomTo(item.v_min, item.v_max, true)];
+    return [String(item.line), zoom ? button(where, zoom, { className: "link", title: "Zoom to it" }) : where, ...others];
   };
-  return plainTable(["MHz", "Range (km/s)", ...heads], items.map((item) => [String(item.line), where(item), ...cells(item)]), "values");
+  return items.length ? [plainTable(["MHz", ...heads], items.map(line), "values")] : [];
 }
 
 function storedEdits(fit) {
@@ -87,20 +83,20 @@ function forAPaper(row, fit) {
 }
 
 /** `zoomTo(lo, hi, withMasked)` gives the action of a link, or null if there is no picture. */
-function valuePanels(row, fit, zoomTo, changed) {
+function valuePanels(row, fit, zoomTo, review) {
   const flags = raised(fit.features.reduce((all, feature) => all | feature.flags, sightlines.flags[row]));
-  const toMasked = (lo, hi) => zoomTo(lo, hi, true);
+  const mask = ({ v_min, v_max, kind, reason }) => [`${fixed(v_min, 1)} to ${fixed(v_max, 1)}`, KINDS[kind], reason];
   const maser = ({ velocity, peak }) => [velocity, peak];
   const plottable = sightlines.spectra[row] !== about.spectra.none;
   const panels = [
     ["fit-edits", "Edits applied", storedEdits(fit)],
     ["fit-features", "Features", featureCards(fit, zoomTo)],
-    ["fit-components", "Components", componentCards(row, fit, zoomTo, changed)],
+    ["fit-components", "Components", componentCards(fit, zoomTo, review)],
     ["fit-structures", "Structures", structureLinks(row)],
-    ["fit-masers", "Masers", fit.masers.length ? [rangeTable(["v (km/s)", "Peak"], fit.masers, maser, toMasked)] : []],
+    ["fit-masers", "Masers", rangeTable(["v (km/s)", "Peak"], fit.masers, maser, zoomTo)],
     ["fit-flags", "Flags", flags.map((flag) => element("p", {}, flagChip(flag), " ", flag.meaning))],
     ["fit-ladder", "Ladder", ladderTables(fit)],
-    ["fit-masks", "Masked channels", fit.masks.length ? [rangeTable(["Spectrum", "Reason"], fit.masks, (m) => [KINDS[m.kind], m.reason], toMasked)] : []],
+    ["fit-masks", "Masked channels", rangeTable(["Range (km/s)", "Spectrum", "Reason"], fit.masks, mask, zoomTo)],
     ["fit-paper", plottable && !fit.spectra.length ? "To draw it" : "For a paper", plottable ? forAPaper(row, fit) : []],
   ];
   return panels.filter(([, , children]) => children.length).map((panel) => section(...panel));
