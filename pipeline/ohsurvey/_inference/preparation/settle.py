@@ -25,6 +25,7 @@ from ohsurvey._inference.preparation.builder import (
     usable_channels,
 )
 from ohsurvey._inference.preparation.greedy import Sketch
+from ohsurvey._inference.preparation.hanning import with_true_covariance
 from ohsurvey._inference.preparation.masks.images import find_images
 from ohsurvey._inference.preparation.masks.interference import find_interference
 from ohsurvey._inference.preparation.masks.masers import find_masers
@@ -157,6 +158,9 @@ class _Channels:
                 raise InputError(
                     f"{spectrum.name} shows no noise (an rms of zero): give {spectrum.name}_rms"
                 )
+        if self.settings.model.smooth_lines:
+            estimated = [rms is None for rms in given]
+            noises = list(map(with_true_covariance, noises, values, usable, estimated))
         max_terms = baseline.max_order + 1 if baseline.enabled else 0
         return [
             WeightedSpectrum(*parts, max_terms)
