@@ -58,14 +58,15 @@ class CubeReader:
     def _read(self, records: list[Record]) -> list[Record]:
         from ohsurvey._extraction.extract import extract_again  # astropy.wcs is slow to import.
 
-        survey = self._survey(self._settings_of(records[0].key))
+        survey = self.survey(self._settings_of(records[0].key))
         again = extract_again(survey, [record.sightline for record in records])
         return [
             replace(record, sightline=_filled(record.sightline, sightline))
             for record, sightline in zip(records, again, strict=True)
         ]
 
-    def _survey(self, settings: Settings) -> "Survey":
+    def survey(self, settings: Settings) -> "Survey":
+        """The cubes that a run with these settings read."""
         from ohsurvey._extraction.field import open_field
         from ohsurvey._settings.load import RunConfig, validated
 

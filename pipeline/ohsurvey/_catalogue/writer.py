@@ -59,7 +59,7 @@ class CatalogueWriter:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             temporary = stack.enter_context(replacing(self.path))
-            self._sink = stack.enter_context(_Sink(temporary, "w+"))
+            self._sink = stack.enter_context(Sink(temporary, "w+"))
             self._file = stack.enter_context(h5py.File(self._sink, "w", libver=("v110", "v110")))
 
             # Tables wait in nameless files until their order and the widths of their text are
@@ -274,7 +274,7 @@ class _Growing:
         self.written, self.waiting = self.size, [np.empty(0, self.dtype)]
 
 
-class _Sink(io.FileIO):
+class Sink(io.FileIO):
     """A file that keeps a failed write from HDF5, which would crash on closing, until `check`."""
 
     failure: OSError | None = None

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ohsurvey._cli import structures
 from ohsurvey._errors import InputError
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 def add_commands(commands: Any) -> None:
     """Add the four commands."""
-    plot = _command(commands, "plot", _plot, "draw one sightline's fit, ladder or posterior")
+    plot = _command(commands, "plot", _plot, "draw a sightline's fit, or a structure")
     plot.add_argument(
         "sightline",
         nargs="?",
@@ -42,6 +43,13 @@ def add_commands(commands: Any) -> None:
     maps = _command(commands, "maps", _maps, "write FITS maps and a longitude-velocity plot")
     maps.add_argument("-o", "--output", type=Path, metavar="DIR", default=Path("maps"))
     maps.add_argument(
+        "--velocity",
+        type=float,
+        nargs=2,
+        metavar=("LO", "HI"),
+        help="integrate the data over this range (km/s), detected or not, with error maps",
+    )
+    maps.add_argument(
         "--bin",
         type=int,
         metavar="N",
@@ -59,8 +67,8 @@ def add_commands(commands: Any) -> None:
     )
     export.add_argument(
         "--table",
-        default="components",
-        help="components (the default), features, integrals, masers, sightlines, or another",
+        help="components (the default), features, integrals, masers, sightlines, or another; "
+        "from `link`, structures (the default), members or spectra",
     )
     export.add_argument(
         "--velocity", type=float, nargs=2, metavar=("LO", "HI"), help="integrals: the range, km/s"
@@ -110,9 +118,12 @@ def _command(
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator["Catalogue"]:
+def opened(path: Path) -> Iterator["Catalogue"]:
+    """The catalogue that a command was given, with a warning if it is partial."""
     from ohsurvey._report.source import open_results
 
+    if structures.holds_structures(path):
+        raise InputError(f"{path} holds structures. Give the catalogue that they were linked from.")
     with open_results(path) as catalogue:
         if catalogue.metadata.partial:
             print(f"ohsurvey: {path} is partial: the run had not finished.", file=sys.stderr)
@@ -125,7 +136,9 @@ def _plot(arguments: argparse.Namespace) -> int:
     from ohsurvey._report.plots.style import save
     from ohsurvey._report.tables.text import describe
 
-    with _opened(arguments.results) as catalogue:
+    if structures.holds_structures(arguments.results):
+        return structures.plot(arguments)
+    with opened(arguments.results) as catalogue:
         record = catalogue.record(_chosen_sightline(catalogue, arguments))
         settings = catalogue.settings_of(record.key)
     if arguments.kind == "corner":
@@ -158,22 +171,25 @@ def _chosen_sightline(catalogue: "Catalogue", arguments: argparse.Namespace) -> 
 
 
 def _maps(arguments: argparse.Namespace) -> int:
-    from ohsurvey._report.maps import older_maps, write_maps
+    from ohsurvey._report.maps.catalogue import write_maps
 
-    with _opened(arguments.results) as catalogue:
-        written, binning = write_maps(catalogue, arguments.output, arguments.bin)
-    if binning > 1:
-        print(f"Each pixel joins {binning} x {binning} of the cube's; --bin 1 keeps them apart.")
-    print(f"Wrote to {arguments.output}: {', '.join(path.name for path in written)}")
-    if older := older_maps(arguments.output, written):
-        print(f"Left from an earlier catalogue: {', '.join(path.name for path in older)}")
+    if structures.holds_structures(arguments.results):
+        return structures.maps(arguments)
+    with opened(arguments.results) as catalogue:
+        grids = write_maps(catalogue, arguments.output, arguments.bin, arguments.velocity)
+    for own in grids:
+        names = ", ".join(path.name for path in own.files) or "nothing, for lack of data"
+        print("\n".join([f"Wrote to {own.folder}: {names}", *own.notes]))
     return 0
 
 
 def _export(arguments: argparse.Namespace) -> int:
     from ohsurvey._report.tables.export import export
 
-    with _opened(arguments.results) as catalogue:
+    if structures.holds_structures(arguments.results):
+        return structures.export(arguments)
+    arguments.table = arguments.table or "components"
+    with opened(arguments.results) as catalogue:
         written = export(
             catalogue,
             arguments.output,
@@ -191,7 +207,7 @@ def _export(arguments: argparse.Namespace) -> int:
 def _report(arguments: argparse.Namespace) -> int:
     from ohsurvey._report.html.page import write_report
 
-    with _opened(arguments.results) as catalogue:
+    with opened(arguments.results) as catalogue:
         page, left_out = write_report(
             catalogue,
             arguments.output,

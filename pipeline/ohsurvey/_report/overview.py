@@ -72,11 +72,6 @@ class Overview:
         """For each sightline, whether a flag asks for a look."""
         return (self.sightlines["flags"] & int(DOUBTFUL)) != 0
 
-    @cached_property
-    def peak_column(self) -> str:
-        """The peak that most components have; a main line's if there is a choice."""
-        return max(PEAKS, key=lambda name: np.isfinite(self.components[name]).sum())
-
     def observed(self, kind: str) -> list[int]:
         """The lines that some sightline measured as ``tau`` or as ``tb``."""
         return [n for n in LINES if np.isfinite(self.sightlines[f"rms_{kind}_{n}"]).any()]

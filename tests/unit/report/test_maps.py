@@ -8,9 +8,10 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from ohsurvey._cli.main import main
-from ohsurvey._report import maps
+from ohsurvey._report.maps import catalogue as maps
+from ohsurvey._report.maps.layers import fitted_layers
 from ohsurvey._report.overview import Overview
-from ohsurvey._report.plots.survey import plot_longitude_velocity, plot_sky, unwrapped
+from ohsurvey._report.plots.longitude_velocity import Components, plot_longitude_velocity, unwrapped
 from support.results import (
     cloud,
     make_record,
@@ -101,7 +102,8 @@ def test_velocity_and_width_are_those_of_the_strongest_component(tmp_path):
     record = replace(record, fit=replace(record.fit, segments=(first, second)))
     catalogue = write_catalogue(tmp_path / "c.h5", [record], sky_header=sky_header().tostring("\n"))
     found = {
-        layer.name: layer.values[0] for layer in maps.layers(catalogue, Overview.of(catalogue))
+        layer.name: values[0]
+        for layer, values in fitted_layers(catalogue, Overview.of(catalogue))[0].items()
     }
     assert (found["velocity"], found["fwhm"]) == pytest.approx((-2, 2), rel=0.02)
     assert found["n_oh"] == pytest.approx(2 * 10 ** on_off_cloud()["log_n_oh"], rel=0.03)
@@ -110,8 +112,8 @@ def test_velocity_and_width_are_those_of_the_strongest_component(tmp_path):
 
 def test_a_few_sources_on_a_huge_grid_give_a_map_of_modest_size(tmp_path, monkeypatch):
     monkeypatch.setattr(maps, "LARGEST_SPARSE_SIDE", 100)
-    _, binning = maps.write_maps(field(tmp_path, sky_header(1000, 301)), tmp_path)
-    assert (binning, fits.getdata(tmp_path / "status.fits").shape) == (10, (31, 100))
+    (written,) = maps.write_maps(field(tmp_path, sky_header(1000, 301)), tmp_path)
+    assert (written.binning, fits.getdata(tmp_path / "status.fits").shape) == (10, (31, 100))
 
 
 def test_a_catalogue_of_tables_has_no_maps(tmp_path, capsys):
@@ -122,12 +124,12 @@ def test_a_catalogue_of_tables_has_no_maps(tmp_path, capsys):
 
 
 def test_the_longitude_velocity_plot_shows_every_component(tmp_path):
-    summary = Overview.of(field(tmp_path, sky_header()))
+    summary = Components()
+    summary.add(Overview.of(field(tmp_path, sky_header())))
     axes = plot_longitude_velocity(summary).axes[0]
     points = np.array(sorted(axes.collections[0].get_offsets().tolist()))
     np.testing.assert_allclose(points, [[360 - 5.3 / 60, -2], [360 - 5.3 / 60, 8]], atol=0.02)
     assert axes.xaxis_inverted()
-    assert abs(np.diff(plot_sky(summary).axes[0].get_xlim())) < 1
 
 
 def test_a_field_across_longitude_zero_stays_in_one_piece():
@@ -149,4 +151,4 @@ def test_maps_left_from_another_catalogue_are_named(tmp_path, capsys):
     assert main(command) == 0 and "earlier" not in capsys.readouterr().out
     (tmp_path / "status.fits").rename(tmp_path / "peak_tb_1612.fits")
     assert main(command) == 0
-    assert "earlier catalogue: peak_tb_1612.fits" in capsys.readouterr().out
+    assert "earlier catalogue or range: peak_tb_1612.fits" in capsys.readouterr().out

@@ -1,0 +1,1 @@
+"""FITS images on the sky grid of the cubes."""

@@ -1,0 +1,1 @@
+"""Finding the clouds of one patch of the map, on plain arrays."""
