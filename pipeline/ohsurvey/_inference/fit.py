@@ -18,6 +18,7 @@ from ohsurvey._inference.preparation.settle import Settled, settle
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import Clock, Mode
 from ohsurvey._inference.summaries.channels import noise_factor
+from ohsurvey._inference.summaries.features import with_features
 from ohsurvey._inference.summaries.flags import (
     baseline_may_hide_a_line,
     flag_components,
@@ -51,7 +52,7 @@ Climb = Callable[[Ladder, Array], None]  # takes a ladder up, given a rough mode
 class Prepared:
     """A sightline whose noise, masks and baselines are settled, cut into segments."""
 
-    name: str
+    sightline: Sightline
     settings: FitSettings
     model: ModelName
     settled: Settled
@@ -142,7 +143,7 @@ def prepare(sightline: Sightline, settings: FitSettings, clock: Clock | None = N
     ensure_compiled()
     builder = ProblemBuilder(sightline, settings, clock or Clock(np.inf))
     settled = settle(builder)
-    return Prepared(sightline.name, settings, builder.model, settled, cut(builder, settled))
+    return Prepared(sightline, settings, builder.model, settled, cut(builder, settled))
 
 
 def sketched_components(prepared: Prepared, number: int) -> Array:
@@ -160,7 +161,7 @@ def fit_segment(
     settings = prepared.settings
     problem = prepared.segments[number].problem
     problem.clock = clock or Clock(np.inf)
-    name = hashlib.sha256(prepared.name.encode(errors="surrogatepass")).digest()
+    name = hashlib.sha256(prepared.sightline.name.encode(errors="surrogatepass")).digest()
     rng = np.random.default_rng([settings.seed, int.from_bytes(name[:8]), number])
     ladder = Ladder(Search(problem, settings.priors.cancelling), settings, rng)
     sketched = sketched_components(prepared, number).ravel()
@@ -176,7 +177,7 @@ def fit_segment(
 
 
 def assemble(prepared: Prepared, posteriors: Sequence[SegmentPosterior | None]) -> SightlineFit:
-    """Join the segments, in order: refit the baselines under all of them, and raise the flags.
+    """Join the segments, in order: refit the baselines, raise the flags and measure features.
 
     None stands for a segment whose fit failed, which is flagged and has no rungs or components.
     """
@@ -192,7 +193,15 @@ def assemble(prepared: Prepared, posteriors: Sequence[SegmentPosterior | None]) 
     ]
     if baseline_may_hide_a_line(weighted_spectra, baselines):
         fits = [replace(fit, flags=fit.flags | Flag.BASELINE) for fit in fits]
-    return SightlineFit(prepared.model, tuple(fits), tuple(spectra), tuple(prepared.settled.masks))
+    fit = SightlineFit(prepared.model, tuple(fits), tuple(spectra), tuple(prepared.settled.masks))
+    draws = [
+        {name: values[:, k] for name, values in posterior.summary.columns.items()}
+        for posterior in posteriors
+        if posterior and posterior.summary
+        for k in range(posterior.accepted)
+    ]
+    options = {"model": vars(prepared.settings.model)}
+    return with_features(prepared.sightline, fit, options, draws)
 
 
 def _adopted(weighted: WeightedSpectrum, coefficients: Array) -> SpectrumFit:

@@ -42,6 +42,11 @@ class Channels:
         """What was measured, masked or not."""
         return self.spectrum.value
 
+    @property
+    def step(self) -> float:
+        """The width of a channel, km/s; NaN if the spectrum was not fitted."""
+        return self.adopted.channel_width if self.adopted else np.nan
+
     @cached_property
     def masks(self) -> list[Mask]:
         """The ranges that the fit left out of this spectrum."""

@@ -16,9 +16,16 @@ from scipy.special import ndtr
 
 from ohsurvey._flags import Flag
 from ohsurvey._inference.summaries.channels import Channels, Settings, channels
-from ohsurvey._inference.summaries.integrals import LIMIT_SIGMA, column_per_tex, integrals
+from ohsurvey._inference.summaries.integrals import (
+    LIMIT_SIGMA,
+    Integral,
+    column_per_tex,
+    integral_name,
+    integrals,
+)
 from ohsurvey._inference.summaries.masers import find_masers
 from ohsurvey._model.lines import FWHM_PER_SIGMA, GAUSSIAN_AREA, SUM_RULE
+from ohsurvey._model.spectra import profile
 from ohsurvey._results import Component, Estimate, Feature, SightlineFit
 from ohsurvey._sightline import LINES, MAIN_LINES, Array, Sightline
 
@@ -29,6 +36,7 @@ Draws = Mapping[str, NDArray[Any]]  # of one component, by column
 REACH = 3.0
 MAX_DRAWS = 1000  # which give an error to 3% of itself
 RATIOS = ((1667, 1665), (1612, 1667), (1720, 1667))
+PARTS_OF_A_CHANNEL = 6  # in which τ is taken as constant
 FLIP_CUTS = 9  # velocities at which a feature is tried in two sides
 # These describe how a blend was divided into Gaussians, which is of no account to their sum.
 OF_THE_DECOMPOSITION = Flag.BLENDED | Flag.AMBIGUOUS | Flag.UNRESOLVED | Flag.SUM_RULE
@@ -91,12 +99,17 @@ def _measure(
         if name.startswith(("tau_", "tb_"))
     }
     totals = {name: area.sum(axis=0) for name, area in areas.items()}
-    estimates = _summarised(totals)
-    faint = [name for name, own in estimates.items() if _significance(own) < LIMIT_SIGMA]
-    derived = _moments(joint, _weights(areas, estimates)) | _physics(totals, faint)
+    significance = {name: _significance(own) for name, own in _summarised(totals).items()}
+    faint = [name for name in totals if significance[name] < LIMIT_SIGMA]
+    direct = integrals(spectra, v_min, v_max)
+    for own in spectra:
+        if own.adopted and (name := integral_name(own)) in totals:
+            misfit = np.nan_to_num(direct[name].excess) + _hidden_depth(own, numbers, v_min, v_max)
+            totals[name] = _widened(totals[name], misfit)
+    derived = totals | _moments(joint, _weights(areas, significance)) | _physics(totals, faint)
     if "log_n_oh" in joint:
         derived["log_n_oh"] = np.log10((10 ** joint["log_n_oh"]).sum(axis=0))
-    estimates |= _summarised(derived)
+    estimates = _summarised(derived)
     if len(components) == 1:
         estimates |= {name: components[0].estimates[name] for name in ("velocity", "fwhm")}
     p_flip, flip = _flip(joint, areas)
@@ -105,12 +118,40 @@ def _measure(
         v_max=v_max,
         components=tuple(numbers),
         estimates=estimates,
-        limits=_limits({name: estimates[name] for name in faint}, spectra, v_min, v_max),
+        limits={name: _limit(estimates[name], direct.get(name)) for name in faint},
         p_flip=p_flip,
         flip=flip,
         snr=components[0].snr if len(components) == 1 else _snr(spectra, numbers),
         flags=_flags(components, estimates),
     )
+
+
+def _hidden_depth(own: Channels, numbers: Sequence[int], lo: float, hi: float) -> float:
+    """The ∫τ dv (km/s) that is lost because a channel records the mean of exp(−τ), not of τ."""
+    if own.spectrum.kind not in ("tau", "absorption"):
+        return 0.0
+    part, peak = own.step / PARTS_OF_A_CHANNEL, f"tau_{own.spectrum.line}"
+    starts = own.velocity[(own.velocity > lo) & (own.velocity < hi)] - own.step / 2
+    within = starts[:, None] + part * (np.arange(PARTS_OF_A_CHANNEL) + 0.5)
+    clouds = [own.clouds[k] for k in numbers]
+    tau = np.sum(
+        [c[peak] * profile(within, c["velocity"], c["fwhm"], part) for c in clouds], axis=0
+    )
+    least = tau.min(axis=1, keepdims=True)  # taken out, so that the exponential cannot overflow
+    return own.step * float(np.sum((tau - least).mean(1) + np.log(np.exp(least - tau).mean(1))))
+
+
+def _widened(draws: Array, misfit: float) -> Array:
+    """Draws stretched on the side of the misfit, so as to add it to that error in quadrature.
+
+    The draws take the number and shape of the components as known. ``misfit`` is by how much the
+    data suggest that they fall short, as when wings or clumps are too faint to earn a component.
+    """
+    median, edge = np.percentile(draws, [50, 84 if misfit > 0 else 16])
+    if edge == median:
+        return draws
+    stretched = median + (draws - median) * np.hypot(1, misfit / (edge - median))
+    return np.where((draws > median) == (misfit > 0), stretched, draws)
 
 
 def _summarised(draws: Mapping[str, Array]) -> dict[str, Estimate]:
@@ -126,12 +167,12 @@ def _significance(estimate: Estimate) -> float:
     return abs(estimate.median) / error if error > 0 else np.inf
 
 
-def _weights(areas: Mapping[str, Array], estimates: Mapping[str, Estimate]) -> Array | float:
+def _weights(areas: Mapping[str, Array], significance: Mapping[str, float]) -> Array | float:
     """Each component's strength: at 1667 MHz if that is detected, or else in the clearest line."""
     if not areas:
         return 1.0
-    detected = (n for n in areas if _significance(estimates[n]) >= LIMIT_SIGMA)
-    clearest = max(areas, key=lambda name: _significance(estimates[name]))
+    detected = (n for n in areas if significance[n] >= LIMIT_SIGMA)
+    clearest = max(areas, key=significance.__getitem__)
     return np.abs(areas[next((n for n in detected if n.endswith("1667")), clearest)])
 
 
@@ -160,18 +201,10 @@ def _physics(totals: Mapping[str, Array], faint: Sequence[str]) -> dict[str, Arr
     return derived
 
 
-def _limits(
-    faint: Mapping[str, Estimate], spectra: Sequence[Channels], lo: float, hi: float
-) -> dict[str, float]:
+def _limit(estimate: Estimate, direct: Integral | None) -> float:
     """Three errors of the data's own integral, since the priors narrow a faint line's posterior."""
-    direct = integrals(spectra, lo, hi) if faint else {}
-    limits = {}
-    for name, own in faint.items():
-        error = max(own.hi - own.median, own.median - own.lo)
-        limits[name] = LIMIT_SIGMA * float(
-            np.fmax(error, direct[name].error if name in direct else 0)
-        )
-    return limits
+    error = max(estimate.hi - estimate.median, estimate.median - estimate.lo)
+    return LIMIT_SIGMA * float(np.fmax(error, direct.error if direct else 0.0))
 
 
 def _flip(joint: Mapping[str, Array], areas: Mapping[str, Array]) -> tuple[float, str]:

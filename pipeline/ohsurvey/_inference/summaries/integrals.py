@@ -24,11 +24,16 @@ MIN_TRANSMISSION = 1e-6  # keeps the logarithm of a black line finite
 
 
 class Integral(NamedTuple):
-    """∫τ dv (km/s) or ∫T dv (K km/s), and the share of the range that has usable data."""
+    """∫τ dv (km/s) or ∫T dv (K km/s).
+
+    ``coverage`` is the share of the range that has usable data, and ``excess`` the part of the
+    value that the model does not account for.
+    """
 
     value: float
     error: float
     coverage: float
+    excess: float = np.nan
 
 
 def column_per_tex(line: int) -> float:
@@ -76,15 +81,14 @@ def integrate(channels: Channels, lo: float, hi: float) -> Integral:
     if len(channels.adopted.baseline):
         line_free = usable & (width == 0) & (np.abs(signal) < LINE_FREE * rms)
         weights = _less_baseline(weights, width > 0, line_free, rms, channels)
-    value = width @ np.where(width, model, 0.0) + weights @ np.where(usable, channels.residual, 0.0)
+    excess = float(weights @ np.where(usable, channels.residual, 0.0))
     error = summed_noise(weights * rms, channels.adopted.correlation_length)
-    return Integral(float(value), error, coverage)
+    return Integral(float(width @ np.where(width, model, 0.0)) + excess, error, coverage, excess)
 
 
 def overlap(channels: Channels, lo: float, hi: float) -> Array:
     """How much of each channel lies within a range, km/s. Missing rows belong to no channel."""
-    velocity = channels.velocity
-    step = channels.adopted.channel_width if channels.adopted else 0.0
+    velocity, step = channels.velocity, channels.step
     gaps = np.diff(velocity)
     half = np.where(gaps > 1.5 * step, step, gaps) / 2
     lower, upper = velocity - np.append(step / 2, half), velocity + np.append(half, step / 2)

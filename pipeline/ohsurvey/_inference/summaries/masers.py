@@ -43,9 +43,7 @@ def _maser_channels(channels: Channels, fitted: Sequence[Component]) -> np.ndarr
     for component in fitted if channels.adopted and spectrum.kind != "texp" else ():
         if spectrum.line in _emitting_lines(component):
             centre, fwhm = (component.estimates[name].median for name in ("velocity", "fwhm"))
-            inside |= np.abs(velocity - centre) <= REACH * np.hypot(
-                fwhm, channels.adopted.channel_width
-            )
+            inside |= np.abs(velocity - centre) <= REACH * np.hypot(fwhm, channels.step)
     return inside
 
 
@@ -94,7 +92,7 @@ def _peaks(channels: Channels, start: int, stop: int) -> Iterator[Maser]:
     tops = prominent.tolist() or [int(height.argmax())]
     dips = [one + int(height[one:other].argmin()) for one, other in pairwise(tops)]
     for top, (first, last) in zip(tops, pairwise([0, *dips, len(index) - 1]), strict=True):
-        width = np.full(last + 1 - first, channels.adopted.channel_width)
+        width = np.full(last + 1 - first, channels.step)
         width[0] /= 1 + (first in dips)  # the channel of a dip is shared
         width[-1] /= 1 + (last in dips)
         own = slice(first, last + 1)
@@ -102,8 +100,8 @@ def _peaks(channels: Channels, start: int, stop: int) -> Iterator[Maser]:
         yield Maser(
             line=channels.spectrum.line,
             kind=channels.spectrum.kind,
-            velocity=float(velocity[top] + offset * channels.adopted.channel_width),
-            velocity_err=offset_error * channels.adopted.channel_width,
+            velocity=float(velocity[top] + offset * channels.step),
+            velocity_err=offset_error * channels.step,
             v_min=float(velocity[first]),
             v_max=float(velocity[last]),
             peak=float(height[top]),

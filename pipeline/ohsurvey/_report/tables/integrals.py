@@ -11,7 +11,7 @@ from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.records import Record
 from ohsurvey._catalogue.schema import FLAG_NAMES, INTEGRALS, LIMITS, TABLES
 from ohsurvey._errors import InputError
-from ohsurvey._flags import flag_names
+from ohsurvey._flags import Flag, flag_names
 from ohsurvey._inference.summaries.integrals import LIMIT_SIGMA, integrals
 from ohsurvey._report.tables.text import own_flags
 
@@ -65,7 +65,7 @@ def integral_rows(
     records = catalogue.records(fitted + sightlines.indices(len(catalogue))[0])
     for row, record in zip(fitted.tolist(), records, strict=True):
         spectra = record.channels(catalogue.settings_of(record.key))
-        for name, (value, error, coverage) in integrals(spectra, lo, hi).items():
+        for name, (value, error, coverage, _) in integrals(spectra, lo, hi).items():
             rows[name][row], rows[f"{name}_err"][row] = value, error
             share = rows[f"coverage_{name[-4:]}"]
             share[row] = np.fmin(share[row], coverage)
@@ -77,12 +77,14 @@ def integral_rows(
 
 
 def _found_within(record: Record, lo: float, hi: float) -> tuple[int, int]:
-    """How many features reach into a range, and their flags with those of its segments alone."""
+    """How many features reach into a range, and the flags of whatever does."""
     assert record.fit is not None
     features = [f for f in record.fit.features if f.v_min < hi and f.v_max > lo]
     flags = 0
     for feature in features:
         flags |= feature.flags
+    if any(maser.v_min < hi and maser.v_max > lo for maser in record.fit.masers):
+        flags |= Flag.MASER
     for segment in record.fit.segments:
         if segment.v_min < hi and segment.v_max > lo:
             flags |= own_flags(segment)

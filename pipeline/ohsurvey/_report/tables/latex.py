@@ -20,7 +20,7 @@ from ohsurvey._report.tables.sheet import Piece, Spool
 Head = tuple[str, str, str]  # a column's heading, unit and alignment
 
 ROWS_A_PAGE = 40
-PAGE_WIDTH = 118  # digits of \\scriptsize in the 7 inches of a two-column journal
+PAGE_WIDTH = 118  # digits of \scriptsize in the 7 inches of a two-column journal
 LOPSIDED = 0.25  # errors that differ by more than this share of their sum are both given
 NOTHING = r"\ldots"
 
