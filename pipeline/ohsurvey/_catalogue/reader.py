@@ -231,9 +231,9 @@ def _described(file: h5py.File, table: str) -> tuple[Column, ...]:
         entries = {e["name"]: e for e in json.loads(file[table + DESCRIPTIONS][0])["datatype"]}
     except ValueError:  # another program added the table, and described it in YAML
         entries = {}
-    columns = []
-    for name in file[table].dtype.names:
-        dtype, entry = file[table].dtype[name], entries.get(name, {})
+    columns, row = [], file[table].dtype  # h5py builds the type anew each time it is asked
+    for name in row.names:
+        dtype, entry = row[name], entries.get(name, {})
         words = entry.get("description", ""), entry.get("meta", {}).get("ucd", "")
         code = TEXT if dtype.kind == "S" else dtype.str
         columns.append(Column(name, code, *words, entry.get("unit", "")))
