@@ -74,6 +74,8 @@ class Result(_Tables):
         ``ok``, or why the sightline of a catalogue has no fit.
     settings : dict
         Those of the fit.
+    notes : tuple of str
+        The warnings about its input, or about all those of its catalogue.
     """
 
     def __init__(
@@ -81,6 +83,7 @@ class Result(_Tables):
     ) -> None:
         self._record, self._inputs = record, inputs or stored.Metadata()
         self.name, self.status = record.sightline.name, record.status
+        self.notes = self._inputs.notes
         self.settings = dict(settings)
 
     def __repr__(self) -> str:
@@ -231,47 +234,55 @@ def fit(
 
     Parameters
     ----------
-    spectra : astropy.table.Table, mapping of arrays, or path, optional
-        The columns of a spectrum table, such as ``velocity`` and ``tau_1667``.
+    spectra : astropy.table.Table, mapping of arrays, path or list of paths, optional
+        The columns of a spectrum table, such as ``velocity`` and ``tau_1667``; the dictionary that
+        Amoeba takes; or a file, or several that each hold a line.
     name
-        With the seed, it fixes the random draws. By default a file's stem.
+        With the seed, it fixes the random draws. By default a file's stem. In a table with a row
+        for each source, it chooses the row.
     config
         A TOML file of settings.
     **given
         Columns, in place of `spectra`; and settings, such as ``preset="paper"`` or
-        ``ladder={"bayes_factor": 30}``.
+        ``ladder={"bayes_factor": 30}``. These settings of ``table`` may be given directly, as
+        numbers or astropy quantities: ``ra`` and ``dec``, or ``glon`` and ``glat`` (degrees);
+        ``beam`` (arcsec); ``continuum`` and ``continuum_unit``; ``line`` and ``quantity``.
 
     Raises
     ------
     InputError
         If the spectra or settings cannot be used.
-    """
-    from dataclasses import replace
 
-    from ohsurvey._inference.fit import check_sightline
-    from ohsurvey._readers.tables.spectra import sightline_from_table
+    Warns
+    -----
+    UserWarning
+        For each doubt about the input. They are also kept in the result's ``notes``.
+    """
+    from ohsurvey._readers.arguments import one_reading, with_table_keywords
     from ohsurvey._survey.fitting import fit_or_raise
     from ohsurvey._survey.progress import Progress
     from ohsurvey._survey.survey import compile_once
-    from ohsurvey._survey.tables import read_checked
     from ohsurvey._survey.worker import one_thread
 
     columns = {key: given.pop(key) for key in list(given) if SPECTRUM_COLUMN.fullmatch(key)}
-    settings = load_fit_config(None if config is None else Path(config), **given)
+    settings = load_fit_config(
+        None if config is None else Path(config), **with_table_keywords(given)
+    )
     if (spectra is None) == (not columns):
         raise InputError("Give either a table, or arrays as in fit(velocity=v, tau_1667=tau).")
-    if isinstance(spectra, str | os.PathLike):
-        sightline = read_checked(Path(spectra), settings.table)
-        sightline = replace(sightline, name=name or sightline.name)
-    else:
-        sightline = sightline_from_table(columns or spectra, name or "sightline", settings.table)
-        check_sightline(sightline)
+    reading = one_reading(columns or spectra, name, settings.table)
+    sightline = reading.sightline
+    for note in reading.notes:
+        warnings.warn(note, stacklevel=2)
     compile_once(Progress())
     with one_thread():
         record = fit_or_raise(sightline, settings.fit, settings.execution.max_seconds)
     if record.status != "ok":
         warnings.warn(f"{sightline.name} is {record.status}: {record.reason}", stacklevel=2)
-    return Result(record, settings.model_dump(mode="json"))
+    inputs = stored.Metadata(
+        notes=reading.notes, velocity_frame=reading.frame, velocity_convention=reading.convention
+    )
+    return Result(record, settings.model_dump(mode="json"), inputs)
 
 
 def run(

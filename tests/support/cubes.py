@@ -10,7 +10,7 @@ from ohsurvey._extraction.field import open_field
 from ohsurvey._settings.load import RunConfig, validated
 
 C = 299_792.458
-REST = {1612: 1612.231e6, 1665: 1665.402e6, 1667: 1667.359e6, 1720: 1720.530e6}
+REST = {1612: 1612.230825e6, 1665: 1665.401803e6, 1667: 1667.358996e6, 1720: 1720.529887e6}
 VELOCITY = -40 + 0.5 * np.arange(160)
 BEAM = 16.0  # arcsec, which is four pixels
 

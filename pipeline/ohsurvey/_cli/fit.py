@@ -15,7 +15,7 @@ def add_commands(commands: Any) -> None:
     parser = commands.add_parser(
         "fit",
         help="fit spectrum tables",
-        description="Fit one sightline from each table, and write them all to one catalogue. "
+        description="Fit the sightlines of spectrum tables, and write them to one catalogue. "
         "If it is stopped, the same command resumes it.",
     )
     # Otherwise argparse takes the -10:5 of `--segments -10:5` for an option.
@@ -35,6 +35,7 @@ def add_commands(commands: Any) -> None:
     parser.add_argument(
         "--skip-bad", action="store_true", help="record an unusable table as failed, and go on"
     )
+    _add_table_options(parser)
     add_work_options(parser)
     parser.set_defaults(run=_fit)
 
@@ -47,6 +48,47 @@ def add_commands(commands: Any) -> None:
     parser.set_defaults(run=_compile)
 
 
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("what the tables hold (more is under [table] in --config)")
+    group.add_argument(
+        "--column",
+        type=_column,
+        action="append",
+        metavar="OURS=THEIRS",
+        help="a column's title or position, as in tau_1667=TAU or velocity=1; may be repeated",
+    )
+    group.add_argument(
+        "--line", type=int, choices=(1612, 1665, 1667, 1720), help="where a file does not say"
+    )
+    group.add_argument(
+        "--quantity",
+        choices=("tau", "absorption", "transmission", "texp", "tb"),
+        help="of a file with one unnamed spectrum",
+    )
+    group.add_argument("--beam", type=float, metavar="ARCSEC", help="to turn Jy/beam into K")
+    group.add_argument(
+        "--together",
+        action="store_true",
+        default=None,
+        help="make one sightline of files such as G31_1665.tsv and G31_1667.tsv",
+    )
+    group.add_argument("--name", help="make one sightline of all the files, and call it this")
+
+
+def _column(text: str) -> tuple[str, str]:
+    ours, _, theirs = text.partition("=")
+    if not theirs:
+        raise argparse.ArgumentTypeError(f"write {text!r} as OURS=THEIRS, as in tau_1667=TAU")
+    return ours.strip().lower(), theirs
+
+
+def _table_overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    names = ("line", "quantity", "beam", "together", "name")
+    given = {name: getattr(arguments, name) for name in names}
+    given["columns"] = dict(arguments.column) if arguments.column else None
+    return {name: value for name, value in given.items() if value is not None}
+
+
 def _fit(arguments: argparse.Namespace) -> int:
     from ohsurvey._catalogue.reader import Catalogue
     from ohsurvey._report.tables.text import describe
@@ -54,6 +96,7 @@ def _fit(arguments: argparse.Namespace) -> int:
     from ohsurvey._survey.tables import fit_tables
 
     given = {name: getattr(arguments, name) for name in ("preset", "engine", "segments", "seed")}
+    given["table"] = _table_overrides(arguments) or None
     config = load_fit_config(arguments.config, execution=execution_overrides(arguments), **given)
     switches = {name: getattr(arguments, name) for name in ("overwrite", "skip_bad", "quiet")}
     summary = fit_tables(arguments.tables, arguments.output, config, **switches)

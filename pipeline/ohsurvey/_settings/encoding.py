@@ -1,8 +1,11 @@
 """Turning the bytes of a text file into text, however it was saved."""
 
 import codecs
+import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from ohsurvey._errors import InputError
 
@@ -16,6 +19,8 @@ _MARKS = (
 )
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060\x1a\x00]")
 _CODE_PAGES = ["cp1251", "gbk", "cp932", "cp949", "big5"]
+BLOCK_BYTES = 2**22
+LONGEST_LINE = 2**22  # characters
 
 
 def read_bytes(path: Path, limit: int, what: str) -> bytes:
@@ -26,10 +31,15 @@ def read_bytes(path: Path, limit: int, what: str) -> bytes:
     except OSError as error:
         raise unreadable(path, error, what) from None
     if data is None or len(data) > limit:
-        raise InputError(
-            f"{path}: over the limit of {limit // 2**20} MB for a {what}. Is it the right file?"
-        )
+        raise too_large(path, limit, what)
     return data
+
+
+def too_large(path: Path, limit: int, what: str) -> InputError:
+    """The error for a file of more than ``limit`` bytes."""
+    return InputError(
+        f"{path}: over the limit of {limit // 2**20} MB for a {what}. Is it the right file?"
+    )
 
 
 def unreadable(path: Path, error: OSError, what: str) -> InputError:
@@ -41,16 +51,66 @@ def unreadable(path: Path, error: OSError, what: str) -> InputError:
 
 def decode(data: bytes, path: Path, encoding: str | None = None) -> tuple[str, str | None]:
     """The text, with Unix line ends, and the name of its code page if that had to be guessed."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    chosen, guessed = marked or encoding or _wide_encoding(data) or "utf-8", None
-    try:
-        text = data.decode(chosen)
-    except UnicodeError:
+    text = Text(io.BytesIO(data), path, encoding)
+    return "".join(text.blocks()), text.guessed
+
+
+class Text:
+    """An open file as text, read a block at a time. ``guessed`` names a guessed code page."""
+
+    def __init__(self, file: IO[bytes], path: Path, encoding: str | None = None) -> None:
+        self._file, self._path = file, path
+        file.seek(0)
+        start = file.read(400)
+        marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+        self.encoding = marked or encoding or _wide_encoding(start) or "utf-8"
+        self.guessed: str | None = None
+        if (undecodable := self._first_fault()) is None:
+            return
         if encoding and not marked:
-            raise InputError(f"{path}: not {encoding} text. Correct `encoding`.") from None
-        guessed = _code_page(data) if chosen == "utf-8" else chosen
-        text = data.decode(guessed, errors="replace")
-    return re.sub("\r+\n|\r", "\n", _INVISIBLE.sub("", text)), guessed
+            raise InputError(f"{path}: not {encoding} text. Correct `encoding`.")
+        if self.encoding == "utf-8":
+            self.encoding = _code_page(undecodable)
+        self.guessed = self.encoding
+
+    def _bytes(self) -> Iterator[bytes]:
+        self._file.seek(0)
+        yield from iter(lambda: self._file.read(BLOCK_BYTES), b"")
+        yield b""
+
+    def _first_fault(self) -> bytes | None:
+        decoder, last = codecs.getincrementaldecoder(self.encoding)(), b""
+        for block in self._bytes():
+            last = block or last
+            try:
+                decoder.decode(block, final=not block)
+            except UnicodeError:
+                return last
+        return None
+
+    def blocks(self) -> Iterator[str]:
+        """The text in pieces, with Unix line ends and no invisible characters."""
+        decoder, returns = codecs.getincrementaldecoder(self.encoding)("replace"), ""
+        for block in self._bytes():
+            text = returns + decoder.decode(block, final=not block)
+            if not text.isascii() or "\x00" in text or "\x1a" in text:
+                text = _INVISIBLE.sub("", text)
+            whole = text.rstrip("\r") if block else text  # the next block may begin with its \n
+            returns = text[len(whole) :][:100]
+            yield re.sub("\r{1,9}\n|\r", "\n", whole) if "\r" in whole else whole
+
+    def lines(self) -> Iterator[str]:
+        """The lines, without their ends."""
+        begun = ""
+        for block in self.blocks():
+            *lines, begun = (begun + block).split("\n")
+            yield from lines
+            if len(begun) > LONGEST_LINE:
+                raise InputError(
+                    f"{self._path}: a line is over the limit of {LONGEST_LINE} characters. Is it "
+                    "the right file?"
+                )
+        yield begun
 
 
 def _wide_encoding(data: bytes) -> str | None:

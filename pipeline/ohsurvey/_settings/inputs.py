@@ -1,6 +1,7 @@
 """The settings that say what to read, and supply what a file leaves unsaid."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -10,6 +11,7 @@ from pydantic import (
     Field,
     NonNegativeInt,
     PositiveFloat,
+    PositiveInt,
     ValidationInfo,
     field_validator,
     model_validator,
@@ -20,8 +22,9 @@ from ohsurvey._settings.base import Section
 LINE_NAMES = ("1612", "1665", "1667", "1720")
 _LINE = f"({'|'.join(LINE_NAMES)})"
 SPECTRUM_COLUMN = re.compile(
-    rf"velocity|(velocity|tbg)_{_LINE}|(tau|absorption|transmission|texp|tb)_{_LINE}(_rms)?"
+    rf"(velocity|frequency|tbg)(_{_LINE})?|(tau|absorption|transmission|texp|tb)(_{_LINE})?(_rms)?"
 )
+SOURCE_COLUMNS = ("name", "ra", "dec", "glon", "glat")
 
 
 def _located(given: Any, info: ValidationInfo) -> Any:
@@ -52,6 +55,13 @@ def _known_encoding(name: str) -> str:
     return name
 
 
+def _by_line(given: Any) -> Any:
+    """The keys of a TOML table are text."""
+    if isinstance(given, Mapping):
+        return {int(line) if line in LINE_NAMES else line: given[line] for line in given}
+    return given
+
+
 def _round_beam(given: Any) -> Any:
     if isinstance(given, int | float | str):
         return (given, given, 0.0)
@@ -63,6 +73,9 @@ Range = Annotated[tuple[float, float], AfterValidator(_ascending)]
 PixelRange = Annotated[tuple[NonNegativeInt, NonNegativeInt], AfterValidator(_ascending)]
 Encoding = Annotated[str, AfterValidator(_known_encoding)]
 BeamSize = Annotated[tuple[PositiveFloat, PositiveFloat, float], BeforeValidator(_round_beam)]
+Line = Literal[1612, 1665, 1667, 1720]
+ColumnName = str | PositiveInt  # a title, or a position counted from 1
+PerLine = Annotated[float | dict[Line, float], BeforeValidator(_by_line)]
 Megahertz = Annotated[float, Field(gt=10, lt=1e7)]
 
 
@@ -148,8 +161,10 @@ class Sightlines(Section):
     """On-off: inner and outer radius of the ring, arcsec. By default 1.5 and 2.5 beams."""
     field_noise: bool = True
     """Measure each channel's noise from nearby pixels, so that sidelobes are not fitted."""
-    columns: dict[Literal["name", "ra", "dec", "glon", "glat"], str] = Field(default_factory=dict)
-    """The source list's own names for these columns, as in `{ name = "ID" }`."""
+    columns: dict[Literal["name", "ra", "dec", "glon", "glat"], ColumnName] = Field(
+        default_factory=dict
+    )
+    """The source list's own names or positions for these columns: `{ name = "ID", ra = 2 }`."""
     coordinates: Literal["icrs", "fk5", "fk4"] | None = None
     """Frame of the list's `ra` and `dec`. By default the file's own, or else ICRS."""
     duplicate_names: Literal["refuse", "number"] = "refuse"
@@ -199,14 +214,57 @@ class Storage(Section):
 
 
 class TableSettings(Section):
-    """How spectrum tables are read."""
+    """How spectrum tables are read, and what they leave unsaid."""
 
-    columns: dict[str, str] = Field(default_factory=dict)
-    """The table's own names for our columns, as in `{ transmission_1667 = "optical_depth" }`."""
+    columns: dict[str, ColumnName] = Field(default_factory=dict)
+    """The table's own names or positions for our columns: `{ velocity = 1, tb_1667 = "y" }`."""
     ignore: tuple[str, ...] = ()
     """Columns to leave out. With `columns`, every unknown column is left out."""
+    line: Line | None = None
+    """Line of a spectrum whose column names none. By default the file or its name tells."""
+    quantity: Literal["tau", "absorption", "transmission", "texp", "tb"] | None = None
+    """What a file with one unnamed spectrum holds. By default its name or its unit tells."""
+    together: bool = False
+    """Make one sightline of files whose names differ only in their line and quantity."""
+    name: Annotated[str, Field(min_length=1, max_length=200)] | None = None
+    """Make one sightline of all the files, and call it this. Or take this row of a table."""
     velocity_unit: Literal["km/s", "m/s"] | None = None
     """Unit of velocities for which the table gives none."""
+    spectral_unit: str | None = None
+    """Unit of the spectral axis, such as `"km/s"` or `"GHz"`. Replaces what the file says."""
+    frame: Literal["lsrk", "lsrd", "barycentric", "topocentric"] | None = None
+    """Frame of the spectral axis. Replaces what the file says."""
+    lsrk_correction: float | None = Field(default=None, gt=-1000, lt=1000)
+    """Velocity, km/s, to add to the axis to reach LSRK, whatever its frame."""
+    convention: Literal["radio", "optical", "relativistic"] | None = None
+    """Doppler convention of a velocity axis. Replaces what the file says."""
+    rest_frequency: Megahertz | None = None
+    """Rest frequency of the line, MHz, to treat another transition as this line."""
+    cube_rest_frequency: Megahertz | None = None
+    """Frequency at which the file's velocities are zero, MHz. Replaces what the file says."""
+    velocity_range: Range | None = None
+    """Radio LSRK velocities to keep, km/s. By default all but those of another OH line."""
+    unit: str | None = None
+    """Unit of the spectra, such as `"K"` or `"Jy/beam"`. Replaces what the file says."""
+    beam: BeamSize | None = None
+    """FWHM of the beam in arcsec, or `[major, minor, position angle in degrees]`."""
+    continuum: PerLine | None = None
+    """The continuum: one number, or `{ 1665 = 1.2, 1667 = 1.1 }`. It divides a transmission
+    that is given as an intensity."""
+    continuum_unit: str | None = None
+    """Unit of `continuum`. By default that of the spectrum."""
+    continuum_subtracted: bool = False
+    """Whether the continuum was taken out of a transmission that is given as an intensity."""
+    tbg: PerLine | None = None
+    """Background temperature, K, for a `texp` that has no column of it. Given like `continuum`."""
+    ra: float | None = Field(default=None, ge=-360, le=360)
+    """ICRS right ascension of a single sightline, degrees."""
+    dec: float | None = Field(default=None, ge=-90, le=90)
+    """Its declination, degrees."""
+    glon: float | None = Field(default=None, ge=-360, le=360)
+    """Its Galactic longitude, degrees, in place of `ra`."""
+    glat: float | None = Field(default=None, ge=-90, le=90)
+    """Its Galactic latitude, degrees."""
     missing: tuple[float, ...] = ()
     """Numbers that stand for a masked channel, such as -999."""
     check_levels: bool = True
@@ -216,8 +274,14 @@ class TableSettings(Section):
 
     @field_validator("columns")
     @classmethod
-    def _ours_first(cls, columns: dict[str, str]) -> dict[str, str]:
+    def _ours_first(cls, columns: dict[str, ColumnName]) -> dict[str, ColumnName]:
         for ours in columns:
-            if not SPECTRUM_COLUMN.fullmatch(ours):
+            if not (SPECTRUM_COLUMN.fullmatch(ours) or ours in SOURCE_COLUMNS):
                 raise ValueError(f'{ours} is not one of our columns; write tau_1667 = "its name"')
         return columns
+
+    @model_validator(mode="after")
+    def _whole_positions(self) -> Self:
+        if (self.ra is None) != (self.dec is None) or (self.glon is None) != (self.glat is None):
+            raise ValueError("give both `ra` and `dec`, or both `glon` and `glat`")
+        return self

@@ -8,14 +8,14 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from ohsurvey._errors import InputError
-from ohsurvey._inference.fit import check_sightline
-from ohsurvey._readers.tables.spectra import read_sightline
+from ohsurvey._readers.tables.batch import group_files, read_tables, summarise
+from ohsurvey._readers.tables.spectra import Reading
 from ohsurvey._settings.inputs import TableSettings
 from ohsurvey._settings.load import FitConfig
 from ohsurvey._sightline import Sightline
@@ -39,14 +39,17 @@ from ohsurvey._survey.worker import Job
 UNFINISHED = ".unfinished-"  # joins the catalogue's name to the identity of a fit under way
 TABLES_AT_ONCE = 128  # With more than this, the workers share the reading.
 WORKERS_PER_TABLE = 8  # Few sightlines have more heavy segments than this.
+TABLE_BYTES = 2**18  # A larger file may hold a sightline for each so many bytes.
+
+Files = tuple[Path, ...]  # those of one sightline, or one file of many
 
 
 @dataclass(frozen=True)
 class Read:
-    """Some tables: their fingerprints, and the name and pickled entry of each sightline."""
+    """Some tables: their fingerprints, and the warnings and pickled entry of each sightline."""
 
     inputs: list[dict[str, Any]]
-    entries: list[tuple[str, bytes]]
+    entries: list[tuple[Reading, bytes]]
 
 
 class Tables:
@@ -56,13 +59,17 @@ class Tables:
         self._spool = spool
         self._extents: list[tuple[int, int]] = []
         self.inputs: list[dict[str, Any]] = []
-        self.names: list[str] = []
+        self.names: dict[str, None] = {}
+        self.readings: list[Reading] = []  # without their spectra
 
     def add(self, read: Read) -> None:
         """Take in the next tables."""
         self.inputs += read.inputs
-        for name, entry in read.entries:
-            self.names.append(name)
+        for reading, entry in read.entries:
+            if (name := reading.sightline.name) in self.names:
+                raise InputError(f"two of the tables hold a sightline {name!r}. Rename one")
+            self.names[name] = None
+            self.readings.append(reading)
             self._extents.append((self._spool.tell(), self._spool.write(entry)))
 
     def store(self, index: int, tile: Any) -> tuple[int, int]:
@@ -80,24 +87,22 @@ class Tables:
         pass
 
 
-def _read(settings: TableSettings, skip_bad: bool, tables: Sequence[Path]) -> Read:
+def _read(settings: TableSettings, skip_bad: bool, groups: Sequence[Files]) -> Read:
+    tables = [table for group in groups for table in group]
+
     def read() -> Read:
         entries = []
-        for table in tables:
-            try:
-                entry = read_checked(table, settings), "ok", ""
-            except InputError as error:
-                if not skip_bad:
-                    raise
-                entry = Sightline(table.stem, ()), FAILED, str(error)
-            entries.append((entry[0].name, pickle.dumps(entry)))
+        for reading in read_tables(tables, settings, skip_bad):
+            entry = reading.sightline, FAILED if reading.error else "ok", reading.error
+            about = replace(reading, sightline=Sightline(reading.sightline.name, ()))
+            entries.append((about, pickle.dumps(entry)))
         return Read([fingerprint(table) for table in tables if table.is_file()], entries)
 
     return read_steadily(tables, read)
 
 
 def _read_all(
-    tables: Sequence[Path], read: Callable[[Sequence[Path]], Read], pool: Callable[[], Pool]
+    tables: Sequence[Files], read: Callable[[Sequence[Files]], Read], pool: Callable[[], Pool]
 ) -> Iterator[Read]:
     """The tables, in order. The first are read here, to spare a beginner the compiler's wait."""
     first, *others = (tables[n : n + TABLES_AT_ONCE] for n in range(0, len(tables), TABLES_AT_ONCE))
@@ -108,16 +113,6 @@ def _read_all(
     for start in range(0, len(others), step := 2 * pool().size):
         groups = list(map(tuple, others[start : start + step]))
         yield from map(dict(pool().map_unordered(read, groups)).__getitem__, groups)
-
-
-def read_checked(table: Path, settings: TableSettings) -> Sightline:
-    """Read a table that can be fitted, or raise an error that names it."""
-    sightline = read_sightline(table, settings)
-    try:
-        check_sightline(sightline)
-    except InputError as error:
-        raise InputError(f"{table}: {str(error).removeprefix(f'{sightline.name}: ')}") from None
-    return sightline
 
 
 def refuse_to_overwrite(output: Path, overwrite: bool, how: str = "--overwrite") -> None:
@@ -137,11 +132,12 @@ def fit_tables(
     skip_bad: bool = False,
     quiet: bool = False,
 ) -> Totals:
-    """Fit one sightline a table. Every table is read, and so checked, before any is fitted.
+    """Fit the sightlines of some tables. Every table is read, and so checked, before any is fitted.
 
     The fits are kept beside the output until it is written, so the same call resumes them.
     """
-    workers = min(config.execution.workers or usable_cores(), WORKERS_PER_TABLE * len(tables))
+    most = len(tables) + sum(t.stat().st_size // TABLE_BYTES for t in tables if t.is_file())
+    workers = min(config.execution.workers or usable_cores(), WORKERS_PER_TABLE * most)
     execution = config.execution.model_copy(update={"workers": workers})
     with (
         Progress(quiet=quiet) as progress,
@@ -149,14 +145,17 @@ def fit_tables(
         disk_errors(output, "run the same command again to resume"),
     ):
         refuse_to_overwrite(output, overwrite)
-        _check_names(tables, output)
+        _check_output(tables, output)
+        groups = [tuple(files) for _, files in group_files(tables, config.table)]
         near = next(folder for folder in output.absolute().parents if folder.exists())
         with tempfile.TemporaryFile(dir=near) as spool:
             source = Tables(spool)
-            for read in _read_all(tables, partial(_read, config.table, skip_bad), pool):
+            for read in _read_all(groups, partial(_read, config.table, skip_bad), pool):
                 source.add(read)
                 stop_if_asked()
             manifest = _manifest(config, source)
+            for note in manifest.notes:
+                progress.warn(note)
             folder = RunFolder(output.with_name(_prefix(output) + manifest.identity))
             folder.claim(manifest)
             job = Job(folder, manifest.identity, WHOLE, source, config.fit, execution.max_seconds)
@@ -185,12 +184,19 @@ def fit_tables(
 
 def _manifest(config: FitConfig, source: Tables) -> Manifest:
     """Its identity covers the code too, so other tables, settings or code get another folder."""
-    contents = [CODE, source.names, [file["sha256"] for file in source.inputs]]
+    contents = [CODE, list(source.names), [file["sha256"] for file in source.inputs]]
     digest = hashlib.sha256(json.dumps(contents).encode()).hexdigest()
     inputs = [{"setting": "tables", "path": "", "sha256": digest, "sampled": False, "modified": 0}]
     settings = config.model_dump(mode="json")
+    notes, frame, convention = summarise(source.readings)
     return Manifest(
-        settings, inputs, 1, len(source.names), velocity_frame="", velocity_convention=""
+        settings,
+        inputs,
+        1,
+        len(source.names),
+        notes=notes,
+        velocity_frame=frame,
+        velocity_convention=convention,
     )
 
 
@@ -207,14 +213,6 @@ def _mention_other_attempts(output: Path, progress: Progress) -> None:
             )
 
 
-def _check_names(tables: Sequence[Path], output: Path) -> None:
-    seen: dict[str, Path] = {}
-    for table in tables:
-        if output.exists() and table.exists() and table.samefile(output):
-            raise InputError(f"{output} is one of the tables. Choose another name for the output")
-        if (first := seen.get(table.stem)) is not None:
-            raise InputError(
-                f"{first} and {table} would both be the sightline {table.stem!r}. Rename one, or "
-                "leave it out"
-            )
-        seen[table.stem] = table
+def _check_output(tables: Sequence[Path], output: Path) -> None:
+    if output.exists() and any(table.exists() and table.samefile(output) for table in tables):
+        raise InputError(f"{output} is one of the tables. Choose another name for the output")

@@ -76,8 +76,8 @@ def test_any_axis_order_gives_each_position_its_own_spectrum(tmp_path, order):
         (velocity_axis("VELO-LSR"), {"SPECSYS": None, "VELREF": 1}, AS_OPTICAL),
         (velocity_axis("FELO-LSR"), {"SPECSYS": None}, AS_FELO),
         (velocity_axis("VELOCITY", None), {"SPECSYS": None, "VELO-LSR": 0.0}, RADIO),
-        (velocity_axis("VRAD"), {"RESTFRQ": 1667.359}, RADIO),
-        (velocity_axis("VRAD"), {"RESTFRQ": 1667e6}, C - (C - RADIO) * 1667 / 1667.359),
+        (velocity_axis("VRAD"), {"RESTFRQ": 1667.358996}, RADIO),
+        (velocity_axis("VRAD"), {"RESTFRQ": 1667e6}, C - (C - RADIO) * 1667 / 1667.358996),
         (frequency_axis(RADIO) | {"CTYPE": "FREQ-LSR"}, {"SPECSYS": None}, RADIO),
         (frequency_axis(RADIO), {"PC3_3": 1.0}, RADIO),
         (velocity_axis("VRAD") | {"CDELT": 1.0}, {"PC3_3": 500.0}, RADIO),
@@ -122,7 +122,7 @@ def test_the_shift_to_lsrk_follows_each_position(tmp_path, system, frame):
         (velocity_axis("VRAD", None, 1), {}, "spectral_unit", "km/s"),
         (velocity_axis("VRAD", "furlong", 1), {}, "spectral_unit", "km/s"),
         (velocity_axis("VRAD"), {"RESTFRQ": 110.2e9}, "rest_frequency", 110200.0),
-        (velocity_axis("VRAD"), {"RESTFRQ": REST[1665]}, "cube_rest_frequency", 1667.359),
+        (velocity_axis("VRAD"), {"RESTFRQ": REST[1665]}, "cube_rest_frequency", 1667.358996),
         (velocity_axis("VRAD"), {"BUNIT": None}, "unit", "K"),
         (velocity_axis("VRAD"), {"BUNIT": "Jy/beam", "BMAJ": None}, "beam", 10.0),
     ],
@@ -162,7 +162,7 @@ def test_two_lines_in_one_cube_each_get_their_own_grid(tmp_path, as_velocity, ce
             assert spectrum.value[spectrum.value > 1].tolist() == [spectrum.line]
             assert spectrum.velocity[spectrum.value.argmax()] == pytest.approx(cloud, abs=0.5)
             assert np.diff(spectrum.velocity) == pytest.approx(REST[1665] / REST[spectrum.line])
-    chosen = first_spectrum(field_of(cube | {"velocity_range": [cloud - 10, cloud + 10]}))
+    chosen = first_spectrum(field_of(cube | {"velocity_range": [cloud - 9.9, cloud + 10.1]}))
     assert len(chosen.velocity) == 20
 
 
@@ -207,7 +207,7 @@ def test_old_and_rotated_sky_axes_agree_with_astropy(tmp_path, cards):
 def legacy_velocities(tmp_path, axis, settings=None, **cards):
     cube = in_kelvin(tmp_path / "c.fits", axis, **{"SPECSYS": None} | cards)
     field = field_of({"cube": cube} | (settings or {}))
-    return first_spectrum(field).velocity, " ".join(field.notes)
+    return first_spectrum(field).velocity, " ".join(field.survey.cubes[0].axis.notes)
 
 
 OBSERVED = frequency_axis(RADIO - 27)

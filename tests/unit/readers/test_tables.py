@@ -114,7 +114,8 @@ def test_settings_mask_values_and_leave_out_columns(tmp_path):
 
 BAD = {
     "": "empty",
-    "1,2\n3,4\n": "no known column names",
+    "1,2\n3,4\n": "table.quantity.*--column velocity=1",
+    "a,b\nc,d\n": "no known column names",
     "velocity,tau_1667\n": "no rows",
     "velocity\n1\n2\n": "no spectrum",
     "tau_1667\n0\n0\n": "needs a column velocity",
@@ -132,7 +133,7 @@ BAD = {
     PLAIN.replace("velocity", "velocity (MHz)"): "must be in km/s",
     "velocity,tau_1667\n-3000,0\n0,0\n3000,0\n": "table.velocity_unit",
     "velocity,tau_1667\n1,nan\n2,\n": "no usable channel",
-    "velocity,tau_1667,tau_1667_rms\n1,0,0.1\n2,0,0\n": "rms is zero or negative at line 3",
+    "velocity,tau_1667,tau_1667_rms\n1,0,0.1\n2,0.2,0\n": "rms is zero or negative at line 3",
     "velocity tau_1665 tau_1667\n1 0 0\n2 0\n": "line 3: 2 cells under 3",
     "PK\x03\x04": "workbook",
     "SIMPLE  =  T": "not a readable FITS",

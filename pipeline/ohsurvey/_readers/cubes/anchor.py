@@ -10,10 +10,10 @@ import numpy as np
 
 from ohsurvey._errors import InputError
 from ohsurvey._model.lines import SPEED_OF_LIGHT
-from ohsurvey._readers.cubes.fitsfile import Keywords, numeric
+from ohsurvey._readers.cubes.cards import Keywords, numeric
+from ohsurvey._readers.velocities import VELREF_RADIO
 from ohsurvey._sightline import Array
 
-VELREF_RADIO = 256  # added to VELREF's frame for the radio convention
 _AGREEMENT = 0.1  # channels
 _OBSERVER = 55.0  # km/s: no telescope moves faster through the LSR
 _TUNED = 10.0  # Hz

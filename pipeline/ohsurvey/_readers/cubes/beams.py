@@ -1,83 +1,37 @@
-"""Beams and units of intensity, and the brightness temperatures that they give."""
+"""The beam that a FITS file gives: in a BEAMS table, in BMAJ and BMIN, or in its HISTORY.
+
+radio-beam reads the same places, and the tests compare with it. It is not used here because it
+fails on CONVL records and on tables whose units are missing or in capitals.
+"""
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from astropy import constants
 
 from ohsurvey._errors import InputError
-from ohsurvey._model.lines import FWHM_PER_SIGMA, GAUSSIAN_AREA
-from ohsurvey._readers.cubes.fitsfile import Keywords, numeric
-from ohsurvey._readers.cubes.sky import ARCSEC_PER_RADIAN
+from ohsurvey._model.lines import GAUSSIAN_AREA
+from ohsurvey._readers.brightness import Beam, Unit, parse_unit
+from ohsurvey._readers.cubes.cards import Keywords, numeric, quoted
+from ohsurvey._readers.cubes.fitsfile import Image
+from ohsurvey._readers.cubes.sky import SkyGrid
+from ohsurvey._readers.positions import degrees_in
 from ohsurvey._sightline import Array
 
-_NUMBER = r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
+_NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
 # Each gives major axis, minor axis and position angle; beside it is the axes' unit in arcsec.
 _HISTORY = (
     (re.compile(rf"CLEAN\s+BMAJ={_NUMBER}\s+BMIN={_NUMBER}\s+BPA={_NUMBER}"), 3600.0),
     (re.compile(rf"CONVL\s+BMAJ={_NUMBER}\s+BMIN={_NUMBER}\s+BPA={_NUMBER}"), 1.0),
     (re.compile(rf"restoration:{_NUMBER} by{_NUMBER} \(arcsec\) at pa{_NUMBER}"), 1.0),
 )
-_ARCSEC_IN = {"arcsec": 1.0, "arcmin": 60.0, "deg": 3600.0, "rad": ARCSEC_PER_RADIAN}
 _LARGEST_BEAM = 5 * 3600.0  # arcsec; beyond it, BMAJ was written in the wrong unit
-_PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "k": 1e3, "M": 1e6}
-
-
-@dataclass(frozen=True)
-class Beam:
-    """A Gaussian beam: FWHM in arcsec, and position angle in degrees east of north."""
-
-    major: float
-    minor: float
-    angle: float = 0.0
-
-    @property
-    def area(self) -> float:
-        """Solid angle, arcsec²."""
-        return GAUSSIAN_AREA**2 * self.major * self.minor
-
-    def covariance(self) -> Array:
-        """Of offsets east and north, arcsec²."""
-        sin, cos = np.sin(np.radians(self.angle)), np.cos(np.radians(self.angle))
-        axes = np.array([[sin, cos], [cos, -sin]]) * (self.major, self.minor) / FWHM_PER_SIGMA
-        return axes @ axes.T
-
-    def __str__(self) -> str:
-        return f"{self.major:.4g}″ × {self.minor:.4g}″"
-
-
-@dataclass(frozen=True)
-class Unit:
-    """A unit of intensity, as a multiple of one of three."""
-
-    base: Literal["K", "Jy/beam", "Jy/sr"]
-    scale: float
-
-    def kelvin(self, frequency: Any, area: Any) -> Any:
-        """Rayleigh-Jeans temperature of one unit, at a frequency in Hz and a beam in arcsec²."""
-        if self.base == "K":
-            return self.scale * np.ones_like(frequency)
-        steradians = area / ARCSEC_PER_RADIAN**2 if self.base == "Jy/beam" else 1.0
-        wavelength = constants.c.value / frequency
-        return self.scale * 1e-26 * wavelength**2 / (2 * constants.k_B.value * steradians)
-
-
-def parse_unit(text: str) -> Unit | None:
-    """Understand a BUNIT in its usual spellings."""
-    squeezed = re.sub(r"[\s.*^()\[\]]", "", text)
-    if match := re.fullmatch(r"(m?)(?i:k|kelvins?)(?i:_?t_?(mb|b|a|r)?)?", squeezed):
-        return Unit("K", _PREFIXES[match[1]])
-    squeezed = re.sub(r"(?i)^(beam|sr)-1(.*)", r"\2/\1", squeezed)
-    if match := re.fullmatch(r"([muµμkM]?)(?i:jy(?:/(beam|bm|sr)|(beam|sr)-1))", squeezed):
-        if (match[2] or match[3]).lower() == "sr":
-            return Unit("Jy/sr", _PREFIXES[match[1]])
-        # Old headers are all capitals, and nobody measures megajanskys in a beam.
-        return Unit("Jy/beam", _PREFIXES[match[1].replace("M", "m")])
-    return None
+_FLAGGED_BEAM = 1e-5  # arcsec: CASA marks a flagged channel with a tiny beam
+_SAME_AREA = 0.03  # two statements of one beam, rounded, give brightnesses this close
+_PIXELS_IN_BEAM = (0.1, 100.0)  # no map is sampled outside these
 
 
 def known_unit(text: str, beam: Beam | None, path: Path, line: int, prefix: str) -> Unit:
@@ -90,43 +44,112 @@ def known_unit(text: str, beam: Beam | None, path: Path, line: int, prefix: str)
         )
     if unit.base == "Jy/beam" and beam is None:
         raise InputError(
-            f"{path}: it is in {text} and gives no beam. Set `{prefix}beam` (arcsec) in "
-            f"[lines.{line}]."
+            f"{path}: it is in {text} and gives no usable beam in BMAJ, BEAMS or HISTORY. Set "
+            f"`{prefix}beam` (arcsec) in [lines.{line}]."
         )
     return unit
 
 
+def image_beams(
+    image: Image, sky: SkyGrid, setting: str, notes: list[str]
+) -> tuple[Beam | None, Array]:
+    """The file's beam and each channel's area. Doubts go to ``notes``, and name ``setting``."""
+    keywords, count = image.keywords, image.raster.shape[2]
+    doubts: list[str] = []
+    tabled = table_beams(image.beams, count, doubts)
+    stated = {
+        "its BEAMS table": tabled and tabled[0],
+        quoted(keywords, "BMAJ", "BMIN"): _keyword_beam(keywords, doubts if not tabled else []),
+        "its HISTORY": _history_beam(keywords),
+    }
+    found = [(where, beam) for where, beam in stated.items() if beam]
+    if keywords.get("CASAMBM") is True and not image.beams:
+        doubts.append("CASAMBM says that each channel has its own beam, but it has no BEAMS table")
+    for (where, beam), (other, second) in pairwise(found[:2]):
+        areas = tabled[1] if tabled else np.array([beam.area])
+        if np.nanmin(np.abs(areas / second.area - 1)) > _SAME_AREA:
+            doubts.append(
+                f"{where} gives a beam of {beam}, and {other} {second}. The first is used"
+            )
+    if found:
+        where, beam = found[0]
+        pixels = beam.major / np.sqrt(abs(np.linalg.det(sky.matrix)))
+        if not _PIXELS_IN_BEAM[0] < pixels < _PIXELS_IN_BEAM[1]:
+            doubts.append(f"{where} gives a beam of {beam}, which is {pixels:.3g} pixels wide")
+    notes += [f"{image.raster.path}: {doubt}. To be sure, set {setting}." for doubt in doubts]
+    if tabled:
+        return tabled
+    return (
+        (found[0][1], np.full(count, found[0][1].area)) if found else (None, np.full(count, np.nan))
+    )
+
+
 def header_beam(keywords: Keywords) -> Beam | None:
     """The beam in BMAJ and BMIN, or else the last that HISTORY records."""
-    major = 3600 * numeric(keywords, "BMAJ", 0.0)
-    minor = 3600 * numeric(keywords, "BMIN", 0.0)
-    if 0 < major < _LARGEST_BEAM:
-        return Beam(major, minor if minor > 0 else major, numeric(keywords, "BPA", 0.0))
+    return _keyword_beam(keywords, []) or _history_beam(keywords)
+
+
+def _keyword_beam(keywords: Keywords, doubts: list[str]) -> Beam | None:
+    major, minor = (3600 * numeric(keywords, key, 0.0) for key in ("BMAJ", "BMIN"))
+    cards = quoted(keywords, "BMAJ", "BMIN")
+    if not (0 < major < _LARGEST_BEAM and minor < _LARGEST_BEAM):
+        if major or minor:
+            doubts.append(f"{cards} cannot be a beam in degrees, and is left out")
+        return None
+    if minor <= 0:
+        doubts.append(f"{cards} gives no BMIN, so the beam is taken to be round")
+    elif minor > major * (1 + _SAME_AREA):
+        doubts.append(f"{cards} has its minor axis longer than its major one")
+    return Beam(major, minor if minor > 0 else major, numeric(keywords, "BPA", 0.0))
+
+
+def _history_beam(keywords: Keywords) -> Beam | None:
     for line in reversed(keywords["HISTORY"]):
         for pattern, arcsec in _HISTORY:
-            if (match := pattern.search(line)) and float(match[1]) * float(match[2]) > 0:
+            if (match := pattern.search(line)) and min(float(match[1]), float(match[2])) > 0:
                 return Beam(arcsec * float(match[1]), arcsec * float(match[2]), float(match[3]))
     return None
 
 
-def table_beams(table: Mapping[str, tuple[Any, str]], count: int) -> tuple[Beam, Array] | None:
+def table_beams(
+    table: Mapping[str, tuple[Any, str]], count: int, doubts: list[str] | None = None
+) -> tuple[Beam, Array] | None:
     """The median beam of a BEAMS table, and each channel's area, NaN where it has no beam."""
+    doubts = [] if doubts is None else doubts
     if not {"BMAJ", "BMIN"} <= table.keys():
+        doubts += ["its BEAMS table lacks BMAJ or BMIN, and is left out"] if table else []
+        return None
+    units = [table[key][1] or table["BMAJ"][1] or "arcsec" for key in ("BMAJ", "BMIN")]
+    if not table["BMAJ"][1]:
+        doubts.append("its BEAMS table has no TUNIT, so arcseconds are assumed")
+    scales = [degrees_in(unit) for unit in units]
+    if None in scales:
+        unknown = units[scales.index(None)]
+        doubts.append(
+            f"its BEAMS table has TUNIT = {unknown!r}, which is no angle, and is left out"
+        )
         return None
     major, minor = (
-        table[key][0] * _ARCSEC_IN.get((table[key][1] or "arcsec").lower(), np.nan)
-        for key in ("BMAJ", "BMIN")
+        table[key][0] * round(3600 * (scale or 0), 9)
+        for key, scale in zip(("BMAJ", "BMIN"), scales, strict=True)
     )
     angle, polarisation = (table.get(key, (np.zeros(len(major)),))[0] for key in ("BPA", "POL"))
+    if "BPA" in table and (table["BPA"][1] or "").lower().startswith("rad"):
+        angle = np.degrees(angle)
     first = polarisation == polarisation.min(initial=np.inf)
-    # CASA marks a flagged channel with a tiny beam, and others with NaN or zero.
-    valid = first & (major > 1e-5) & (minor > 1e-5) & (major < _LARGEST_BEAM)
+    valid = first & (major > _FLAGGED_BEAM) & (minor > _FLAGGED_BEAM) & (major < _LARGEST_BEAM)
     if not valid.any():
+        doubts.append(f"its BEAMS table holds no plausible beam in {units[0]}, and is left out")
         return None
     area = np.where(valid, GAUSSIAN_AREA**2 * major * minor, np.nan)
     middle = np.argsort(area)[valid.sum() // 2]
     beam = Beam(float(major[middle]), float(minor[middle]), float(np.nan_to_num(angle[middle])))
     if first.sum() != count:  # the cube was cut without its table, so rows cannot be matched
+        if np.nanmax(np.abs(area / beam.area - 1)) > _SAME_AREA:
+            doubts.append(
+                f"its BEAMS table has {first.sum()} rows for {count} channels, so all are given "
+                f"the median beam, {beam}"
+            )
         return beam, np.full(count, beam.area)
     order = np.argsort(table["CHAN"][0][first], kind="stable") if "CHAN" in table else slice(None)
     return beam, area[first][order]

@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from ohsurvey._errors import InputError
-from ohsurvey._readers.cubes.beams import Beam, header_beam, known_unit, parse_unit, table_beams
-from ohsurvey._readers.cubes.fitsfile import Image, Raster, numeric, open_image
+from ohsurvey._readers.brightness import Beam, parse_unit, unit_doubts
+from ohsurvey._readers.cubes.beams import image_beams, known_unit
+from ohsurvey._readers.cubes.cards import numeric
+from ohsurvey._readers.cubes.fitsfile import Image, Raster, open_image
 from ohsurvey._readers.cubes.pixels import Indices, read_spectra
 from ohsurvey._readers.cubes.sky import SkyGrid, nearest, sky_grid
 from ohsurvey._settings.inputs import LineInput
@@ -114,12 +116,13 @@ def open_continuum(
             f"{path}: this is a cube of {image.raster.shape[2]} channels, but `continuum` in "
             f"{where} must be a single image. Omit it if the cube holds its continuum."
         )
-    sky = sky_grid(image.keywords, image.axes, path)
-    tabled = table_beams(image.beams, 1)
-    beam = tabled[0] if tabled else header_beam(image.keywords)
-    beam = Beam(*settings.continuum_beam) if settings.continuum_beam else beam
+    sky = sky_grid(image.keywords, image.axes, path, notes)
+    beam = Beam(*settings.continuum_beam) if settings.continuum_beam else None
+    beam = beam or image_beams(image, sky, f"`continuum_beam` in {where}", notes)[0]
     unit_text = settings.continuum_unit or str(image.keywords.get("BUNIT", ""))
     notes += [*image.notes, *_frequency_note(image, cube)]
+    if not settings.continuum_unit:
+        notes += [f"{path}: {d}" for d in unit_doubts(unit_text, f"`continuum_unit` in {where}")]
     smoothing, as_compact = None, False
     if beam and cube.beam:
         smoothing, as_compact = _match_beams(path, settings, sky, beam, cube.sky, cube.beam, where)

@@ -7,21 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ohsurvey._errors import InputError
-from ohsurvey._model.lines import SPEED_OF_LIGHT, rest_frequency
-from ohsurvey._readers.cubes.beams import (
-    Beam,
-    Unit,
-    header_beam,
-    known_unit,
-    parse_unit,
-    table_beams,
-)
+from ohsurvey._model.lines import SPEED_OF_LIGHT
+from ohsurvey._readers.brightness import Beam, Unit, parse_unit, unit_doubts
+from ohsurvey._readers.cubes.beams import image_beams, known_unit
 from ohsurvey._readers.cubes.continuum_image import ContinuumImage
 from ohsurvey._readers.cubes.fitsfile import Image, Raster, open_image
 from ohsurvey._readers.cubes.pixels import Indices, Spectra, read_spectra
-from ohsurvey._readers.cubes.sky import SkyGrid, direction, sky_grid
+from ohsurvey._readers.cubes.sky import SkyGrid, sky_grid
 from ohsurvey._readers.cubes.spectral import SpectralAxis, spectral_axis
-from ohsurvey._readers.tables.spectra import MAX_CHANNELS
+from ohsurvey._readers.positions import direction
+from ohsurvey._readers.velocities import HALFWAY, MAX_CHANNELS, WIDE_BAND, WIDE_REACH
 from ohsurvey._settings.inputs import LineInput
 from ohsurvey._sightline import Array
 
@@ -29,9 +24,7 @@ MIN_CHANNELS = 5
 MAX_CUBE_CHANNELS = 5_000_000
 
 _PARTNER = {1665: 1667, 1667: 1665}
-_HALFWAY = SPEED_OF_LIGHT * (1 - rest_frequency(1665) / rest_frequency(1667)) / 2  # 176 km/s
 _PAIRED_REACH = 300.0  # km/s
-_WIDE_BAND, _WIDE_REACH = 1200.0, 500.0  # km/s
 # Where OH is not near 0 km/s: right ascension, declination, radius (degrees) and LSRK velocity.
 _MAGELLANIC_CLOUDS = ((80.9, -69.8, 7.0, 260.0), (13.2, -72.8, 5.0, 150.0))
 
@@ -108,12 +101,12 @@ def open_cubes(
     """Read the headers of every line's cube, adding what had to be assumed to ``notes``."""
     paths = [settings.cube.resolve() for settings in lines.values()]
     bands = {
-        line: _band(line, settings, paths.count(path) > 1)
+        line: _band(line, settings, paths.count(path) > 1, notes)
         for (line, settings), path in zip(lines.items(), paths, strict=True)
     }
     cubes = []
     for line, band in bands.items():
-        notes += [*band.image.notes, *band.axis.notes]
+        notes += band.axis.notes
         channels = _channels(line, lines[line], band, bands.get(_PARTNER.get(line, 0)), notes)
         cubes.append(_cube(line, lines[line], band, channels, in_kelvin, gap, notes))
     spans = {c.line: c.velocity[[0, -1]] + c.central_shift for c in cubes}
@@ -126,7 +119,7 @@ def open_cubes(
     return cubes
 
 
-def _band(line: int, settings: LineInput, shared: bool) -> _Band:
+def _band(line: int, settings: LineInput, shared: bool, notes: list[str]) -> _Band:
     path = settings.cube
     image = open_image(path, "cube")
     nx, ny, count = image.raster.shape
@@ -137,7 +130,8 @@ def _band(line: int, settings: LineInput, shared: bool) -> _Band:
         )
     if count > MAX_CUBE_CHANNELS:
         raise InputError(f"{path}: {count} channels, over the limit of {MAX_CUBE_CHANNELS}.")
-    sky = sky_grid(image.keywords, image.axes, path)
+    notes += image.notes
+    sky = sky_grid(image.keywords, image.axes, path, notes)
     axis = spectral_axis(image.keywords, image.axes.spectral, line, settings, path, shared)
     ra, dec = sky.positions([nx // 2], [ny // 2])
     systemic = 0.0
@@ -181,14 +175,14 @@ def _own_channels(
 ) -> NDArray[np.bool_]:
     """Leave out the far parts of a wide band, and what belongs to the other main line."""
     offset = band.velocity - band.systemic
-    keep = np.abs(offset) <= _WIDE_REACH
-    if np.ptp(offset) < _WIDE_BAND or not keep.any():
+    keep = np.abs(offset) <= WIDE_REACH
+    if np.ptp(offset) < WIDE_BAND or not keep.any():
         keep[:] = True
     if line not in _PARTNER or nominal:
         return keep
     towards_partner = offset if line == 1667 else -offset
-    own = towards_partner < _HALFWAY
-    if band.axis.tuned_to == line and (np.ptp(offset) < 2 * _HALFWAY or not own.any()):
+    own = towards_partner < HALFWAY
+    if band.axis.tuned_to == line and (np.ptp(offset) < 2 * HALFWAY or not own.any()):
         return keep
     if partner and own.any():
         # Where both main lines are seen, the fit can tell a fast cloud from an image.
@@ -207,13 +201,16 @@ def _cube(
     notes: list[str],
 ) -> Cube:
     image, path = band.image, settings.cube
-    beam, areas = _beams(image, settings)
+    beam, areas = _beams(line, settings, band, notes)
     unit_text = settings.unit or str(image.keywords.get("BUNIT", ""))
     areas = areas[channels]
     masked = np.zeros(len(channels), bool)
     if beam:
         masked = ~(np.abs(areas / beam.area - 1) <= settings.beam_tolerance)
     kelvin = None
+    if not settings.unit and (in_kelvin or settings.continuum):
+        doubts = unit_doubts(unit_text, f"`unit` in [lines.{line}]")
+        notes += [f"{path}: {doubt}" for doubt in doubts]
     if in_kelvin:
         unit = known_unit(unit_text, beam, path, line, "")
         frequency = band.axis.rest_frequency * (1 - band.axis.velocity[channels] / SPEED_OF_LIGHT)
@@ -245,12 +242,13 @@ def _cube(
     )
 
 
-def _beams(image: Image, settings: LineInput) -> tuple[Beam | None, Array]:
-    count = image.raster.shape[2]
-    if not settings.beam and (tabled := table_beams(image.beams, count)):
-        return tabled
-    beam = Beam(*settings.beam) if settings.beam else header_beam(image.keywords)
-    return beam, np.full(count, beam.area if beam else np.nan)
+def _beams(
+    line: int, settings: LineInput, band: _Band, notes: list[str]
+) -> tuple[Beam | None, Array]:
+    if not settings.beam:
+        return image_beams(band.image, band.sky, f"`beam` in [lines.{line}]", notes)
+    beam = Beam(*settings.beam)
+    return beam, np.full(band.image.raster.shape[2], beam.area)
 
 
 def _line_free(line: int, settings: LineInput, velocity: Array) -> NDArray[np.bool_] | None:

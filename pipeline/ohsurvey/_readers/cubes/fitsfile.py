@@ -15,16 +15,14 @@ import numpy as np
 from astropy.io import fits
 
 from ohsurvey._errors import InputError
+from ohsurvey._readers.cubes.cards import SPECTRAL_AXIS, Keywords, image_keywords, numeric, quoted
 from ohsurvey._settings.encoding import unreadable
 
 MAX_COMPRESSED_BYTES = 256 * 2**20
 
-Keywords = Mapping[str, Any]
-
 _DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _LONGITUDE = re.compile(r"(RA|[GE]LON)(-.*)?")
 _LATITUDE = re.compile(r"(DEC|[GE]LAT)(-.*)?")
-_SPECTRAL = re.compile(r"FREQ|VRAD|VOPT|VELO|FELO|VLSR|VHEL|WAVE|AWAV|ZOPT|BETA|ENER|WAVN")
 _PARALLEL_HANDS = {-1: "RR", -2: "LL", -5: "XX", -6: "YY"}
 
 
@@ -70,38 +68,12 @@ class Image:
     notes: tuple[str, ...]
 
 
-def keywords_of(header: fits.Header) -> dict[str, Any]:
-    """A header's values. Cards that cannot be parsed are left out, and HISTORY is a list."""
-    found: dict[str, Any] = {"HISTORY": []}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        for card in header.cards:
-            try:
-                key, value = card.keyword.upper(), card.value
-            except (fits.VerifyError, ValueError):
-                continue
-            if key == "HISTORY":
-                found[key].append(str(value))
-            elif isinstance(value, str | int | float) and key not in ("", "COMMENT"):
-                found[key] = value.strip() if isinstance(value, str) else value
-    return found
-
-
-def numeric(keywords: Keywords, key: str, default: float = math.nan) -> float:
-    """A keyword's number, which some programs write in quotes."""
-    try:
-        value = float(keywords[key])
-    except (KeyError, ValueError):
-        return default
-    return value if math.isfinite(value) else default
-
-
 def find_axes(keywords: Keywords, source: Path | str) -> Axes:
     """Tell the sky and spectral axes by their CTYPE."""
     types = {n: str(keywords.get(f"CTYPE{n}", "")).upper() for n in range(1, 8)}
     lon, lat, spectral = (
         next((n for n, ctype in types.items() if test(ctype)), None)
-        for test in (_LONGITUDE.fullmatch, _LATITUDE.fullmatch, _SPECTRAL.match)
+        for test in (_LONGITUDE.fullmatch, _LATITUDE.fullmatch, SPECTRAL_AXIS.match)
     )
     if lon is None or lat is None:
         named = ", ".join(filter(None, types.values())) or "none"
@@ -118,16 +90,19 @@ def open_image(path: Path, what: str) -> Image:
             zipped = file.read(2) == b"\x1f\x8b"
     except OSError as error:
         raise unreadable(path, error, what) from None
-    size = len(_gunzipped(path)) if zipped else path.stat().st_size
-    keywords, index, offset, tiled, beams = _read_headers(path, what)
+    size = _unzipped_size(path) if zipped else path.stat().st_size
+    notes: list[str] = []
+    keywords, index, offset, tiled, beams = _read_headers(path, what, notes)
     axes = find_axes(keywords, path)
     lengths = [keywords[f"NAXIS{n + 1}"] for n in range(keywords["NAXIS"])] + [1] * 7
     strides = [math.prod(lengths[:n]) for n in range(len(lengths))]
     used = [n - 1 for n in (axes.x, axes.y, axes.spectral or len(lengths))]
-    first, notes = 0, list[str]()
+    first = 0
     for n in sorted(set(range(len(lengths))) - set(used)):
         first += strides[n] * _plane(keywords, n + 1, lengths[n], path, notes)
     blank = numeric(keywords, "BLANK")
+    if keywords.get("BSCALE") == 0:
+        raise InputError(f"{path}: BSCALE = 0, which leaves no values. Mend the header.")
     raster = Raster(
         path=path,
         offset=0 if tiled else offset,
@@ -161,7 +136,9 @@ def _too_big_to_unpack(path: Path, tool: str) -> InputError:
     )
 
 
-def _read_headers(path: Path, what: str) -> tuple[Keywords, int, int, bool, dict[str, Any]]:
+def _read_headers(
+    path: Path, what: str, notes: list[str]
+) -> tuple[Keywords, int, int, bool, dict[str, Any]]:
     try:
         with (
             warnings.catch_warnings(action="ignore"),
@@ -172,8 +149,12 @@ def _read_headers(path: Path, what: str) -> tuple[Keywords, int, int, bool, dict
             if not images:
                 raise InputError(f"{path}: this FITS file holds no image. Is it the {what}?")
             hdu = hdus[images[0]]
-            # An extension may leave its unit and beam to the primary header.
-            keywords = keywords_of(hdus[0].header) | keywords_of(hdu.header)
+            keywords = image_keywords(hdus[0].header, hdu.header, path, notes)
+            if others := [i for i in images[1:] if len(hdus[i].shape) >= len(hdu.shape)]:
+                notes.append(
+                    f"{path}: it holds several images, and the first is read (HDU {images[0]}), "
+                    f"not HDU {others[0]} ({hdus[others[0]].name or 'unnamed'})."
+                )
             tiled = isinstance(hdu, fits.CompImageHDU)
             offset = 0 if tiled else hdu.fileinfo()["datLoc"]
             return keywords, images[0], offset, tiled, beams_table(hdus)
@@ -195,7 +176,8 @@ def beams_table(hdus: fits.HDUList) -> dict[str, tuple[Any, str]]:
     table = next((h for h in hdus if h.name == "BEAMS" and not h.is_image), None)
     if table is None:
         return {}
-    return {c.name.upper(): (np.array(table.data[c.name], float), c.unit) for c in table.columns}
+    numbers = (c for c in table.columns if table.data[c.name].dtype.kind in "iuf")
+    return {c.name.upper(): (np.array(table.data[c.name], float), c.unit) for c in numbers}
 
 
 def _plane(keywords: Keywords, axis: int, length: int, path: Path, notes: list[str]) -> int:
@@ -210,6 +192,14 @@ def _plane(keywords: Keywords, axis: int, length: int, path: Path, notes: list[s
         return 0
     value, pixel, step = (numeric(keywords, f"{k}{axis}", 1.0) for k in ("CRVAL", "CRPIX", "CDELT"))
     codes = [round(value + (i + 1 - pixel) * step) for i in range(length)]
+    if length > 1 and not {f"CRVAL{axis}", f"CDELT{axis}"} <= keywords.keys() and 1 in codes:
+        notes.append(
+            f"{path}: its Stokes axis lacks CRVAL{axis} or CDELT{axis}, and plane "
+            f"{codes.index(1) + 1} is taken as Stokes I."
+        )
+    if codes == [0]:
+        cards = quoted(keywords, f"CRVAL{axis}", f"CRPIX{axis}", f"CDELT{axis}")
+        notes.append(f"{path}: {cards} name no Stokes parameter, and I is assumed.")
     if 1 in codes or codes == [0]:
         return codes.index(1) if 1 in codes else 0
     if length == 1 and codes[0] in _PARALLEL_HANDS:
@@ -218,31 +208,34 @@ def _plane(keywords: Keywords, axis: int, length: int, path: Path, notes: list[s
     raise InputError(f"{path}: no Stokes I plane (Stokes codes {codes}). Give total intensity.")
 
 
-def _gunzipped(path: Path) -> bytes:
+def _unzipped_size(path: Path) -> int:
     try:
         with gzip.open(path) as file:
-            data = file.read(MAX_COMPRESSED_BYTES + 1)
+            size = file.seek(MAX_COMPRESSED_BYTES + 1)  # which stops at the end
     except (OSError, EOFError, zlib.error) as error:
         raise truncated(path, str(error)) from None
-    if len(data) > MAX_COMPRESSED_BYTES:
+    if size > MAX_COMPRESSED_BYTES:
         raise _too_big_to_unpack(path, "gunzip")
-    return data
+    return size
 
 
-def unpacked(raster: Raster) -> bytes:
+def unpacked(raster: Raster) -> bytes | memoryview:
     """The bytes that ``offset`` refers to, for a compressed file."""
-    return _unpacked(raster, raster.path.stat().st_mtime_ns)
+    about = raster.path.stat()
+    return _unpacked(raster, (about.st_size, about.st_mtime_ns, about.st_ctime_ns))
 
 
 @lru_cache(maxsize=2)
-def _unpacked(raster: Raster, _version: int) -> bytes:
-    if raster.offset:
-        return _gunzipped(raster.path)
+def _unpacked(raster: Raster, _version: tuple[int, ...]) -> bytes | memoryview:
     try:
+        if raster.offset:
+            with gzip.open(raster.path) as file:
+                return file.read(raster.offset + raster.elements * raster.itemsize)
         with (
             warnings.catch_warnings(action="ignore"),
             fits.open(raster.path, memmap=False, do_not_scale_image_data=True) as hdus,
         ):
-            return hdus[raster.compressed_hdu].data.astype(raster.dtype).tobytes()
+            values = hdus[raster.compressed_hdu].data.astype(raster.dtype, order="C", copy=False)
+            return values.reshape(-1).view(np.uint8).data
     except Exception as error:  # each decompressor has its own kind
         raise truncated(raster.path, str(error)[:100]) from None

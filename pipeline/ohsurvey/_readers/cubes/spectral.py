@@ -1,7 +1,6 @@
 """A cube's spectral axis as radio velocities of one line, and what turns them into LSRK."""
 
 import re
-import string
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,33 +12,18 @@ from astropy.wcs import WCS
 
 from ohsurvey._errors import InputError
 from ohsurvey._model.lines import SPEED_OF_LIGHT, rest_frequency
-from ohsurvey._readers.cubes.anchor import VELREF_RADIO, anchored
-from ohsurvey._readers.cubes.fitsfile import Keywords, numeric
-from ohsurvey._readers.cubes.sky import direction
+from ohsurvey._readers.cubes import axis_cards
+from ohsurvey._readers.cubes.anchor import anchored
+from ohsurvey._readers.cubes.axis_cards import SI_UNITS, AxisSettings
+from ohsurvey._readers.cubes.cards import SPECTRAL_AXIS, Keywords, numeric, quoted
+from ohsurvey._readers.positions import direction
+from ohsurvey._readers.velocities import NEARBY, TO_LSRK, line_at, odd_channels, rounding_note
 from ohsurvey._settings.inputs import LineInput
-from ohsurvey._sightline import LINES, Array
+from ohsurvey._sightline import Array
 
-# The Sun's velocity in ICRS axes, km/s. Through the LSRK it is 20 km/s towards 18h +30° (B1900),
-# and through the LSRD (9, 12, 7) km/s in Galactic axes.
-_SUN_IN_LSRK = np.array([0.289997, -17.317265, 10.001412])
-_SUN_IN_LSRD = np.array([-0.638231, -14.585424, 7.801157])
-_TO_LSRK = {"lsrk": np.zeros(3), "barycentric": _SUN_IN_LSRK, "lsrd": _SUN_IN_LSRK - _SUN_IN_LSRD}
-
-_FRAMES = {
-    **dict.fromkeys(("LSRK", "LSR", "VLSR"), "lsrk"),
-    **dict.fromkeys(("LSRD", "LSD"), "lsrd"),
-    **dict.fromkeys(("BARYCENT", "BARY", "BAR", "HELIOCEN", "HELIO", "HEL", "VHEL"), "barycentric"),
-    **dict.fromkeys(("TOPOCENT", "TOPO", "TOP", "OBS"), "topocentric"),
-    **dict.fromkeys(("GEOCENTR", "GEO", "EAR"), "geocentric"),
-}
-_VELREF_FRAMES = {1: "lsrk", 2: "barycentric", 3: "topocentric", 4: "lsrd", 5: "geocentric"}
-_CONVENTIONS = {"radio": "VRAD", "optical": "VOPT", "relativistic": "VELO"}
-_SI_UNITS = {"FREQ": "Hz", "WAVE": "m", "AWAV": "m", "ENER": "J", "WAVN": "/m"}
-_SI_UNITS |= {"VRAD": "m/s", "VOPT": "m/s", "VELO": "m/s", "ZOPT": "", "BETA": ""}
 _UNIT_SPELLINGS = {unit.lower(): unit for unit in ("Hz", "kHz", "MHz", "GHz", "m/s", "km/s")}
-_NEARBY = 3000.0  # km/s: a band further than this from a line was not meant for it
-_SAME_LINE = 1e3  # Hz: published values of an OH line's frequency agree within this
-_NEAR_LINE = 0.9e6  # Hz: a rounded value, still nearer to its own line than to any other
+_NEGLIGIBLE = 0.05  # channels: a doubt that can move no velocity further earns no warning
+_OFFSETS = 0.01  # of the rest frequency: CLASS counts a frequency axis from the line
 
 
 @dataclass(frozen=True)
@@ -66,191 +50,177 @@ class SpectralAxis:
 
 
 def spectral_axis(
-    keywords: Keywords, axis: int, line: int, settings: LineInput, path: Path, shared: bool = False
+    keywords: Keywords,
+    axis: int,
+    line: int,
+    settings: AxisSettings,
+    path: Path,
+    shared: bool = False,
 ) -> SpectralAxis:
     """Read an axis for one line. ``shared`` says that another line uses the same cube."""
-    where, notes = f"[lines.{line}]", list[str]()
-    letter, frame = _description(keywords, axis, settings, f"{path}: ", where)
+    where = f"[lines.{line}]" if isinstance(settings, LineInput) else "[table]"
+    try:
+        return _read_axis(keywords, axis, line, settings, path, shared, where)
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+
+
+def _read_axis(
+    keywords: Keywords,
+    axis: int,
+    line: int,
+    settings: AxisSettings,
+    path: Path,
+    shared: bool,
+    where: str,
+) -> SpectralAxis:
+    ctype, doubts = str(keywords.get(f"CTYPE{axis}", "")), list[str]()
+    if not SPECTRAL_AXIS.match(ctype.upper()):
+        raise InputError(
+            f"the axis of its spectrum, CTYPE{axis} = {ctype!r}, is not a velocity or a frequency. "
+            "Correct that card, as to 'VRAD' or 'FREQ'."
+        )
+    letter, frame = axis_cards.description(keywords, axis, settings, where, doubts)
     suffix = f"{axis}{letter}"
-    kind, algorithm = _kind(keywords, suffix, settings)
+    kind, algorithm = axis_cards.kind_of(keywords, suffix, settings)
+    relative = SI_UNITS[kind or "VRAD"] in ("m/s", "")
+    # The header's rest frequency only undoes a velocity axis. Ours is always the laboratory's.
     rest = 1e6 * settings.rest_frequency if settings.rest_frequency else rest_frequency(line)
-    stated = _stated_rest_frequency(keywords, letter, settings)
-    if stated and not settings.rest_frequency and abs(stated - rest) < _SAME_LINE:
-        rest = stated
-    relative = _SI_UNITS[kind or "VRAD"] in ("m/s", "")
-    tuned_to = next((n for n in LINES if abs(stated - rest_frequency(n)) < _NEAR_LINE), None)
+    stated = axis_cards.stated_rest_frequency(
+        keywords, letter, settings, where, doubts if relative else []
+    )
+    tuned_to = line_at(stated)
     if relative and not stated:
         if shared:
             raise InputError(
-                f"{path}: two lines share this cube, but it has no RESTFRQ to say which its "
-                f"velocities are for. Set `cube_rest_frequency` (MHz) in {where}."
+                "two lines share this cube, but it has no RESTFRQ to say which its velocities are "
+                f"for. Set `cube_rest_frequency` (MHz) in {where}."
             )
         tuned_to = line
         if not settings.rest_frequency:
-            notes.append(
-                f"{path}: no rest frequency, so its velocities are taken as those of {line} MHz. "
-                f"If they are not, set `cube_rest_frequency` in {where}."
+            doubts.append(
+                f"no rest frequency, so its velocities are taken as those of {line} MHz. If they "
+                f"are not, set `cube_rest_frequency` in {where}."
             )
-    zero = (stated or rest) if relative else rest
-    frequency = _frequencies(
-        keywords, axis, letter, kind or "VRAD", algorithm, zero, settings, path
-    )
-    corrected = settings.lsrk_correction is not None
+    elif relative and tuned_to and not (settings.cube_rest_frequency or settings.rest_frequency):
+        doubts += rounding_note(stated, tuned_to, f"`cube_rest_frequency` in {where}")
+    zero = stated or rest
+    frequency = _frequencies(keywords, suffix, kind or "VRAD", algorithm, zero, settings, doubts)
+    corrected, notes = settings.lsrk_correction is not None, list[str]()
     if kind == "FREQ" and stated and not (letter or settings.frame or corrected):
-        frequency, remarks = anchored(frequency, keywords, axis, stated, path, where)
-        notes += remarks
+        frequency, notes = anchored(frequency, keywords, axis, stated, path, where)
     velocity = SPEED_OF_LIGHT * (1 - frequency / rest)
-    if kind is None:
-        notes.append(_assume_radio(keywords[f"CTYPE{suffix}"], frequency / zero, path, where))
-    far = np.abs(velocity).min() > _NEARBY and tuned_to != line
+    if not settings.convention:
+        doubts += _convention_doubts(keywords, suffix, kind, frequency / zero, where)
+    if not (settings.spectral_unit or settings.rest_frequency):
+        doubts += odd_channels(velocity, f"`spectral_unit` in {where}")
+    far = np.abs(velocity).min() > NEARBY and tuned_to != line
     if far and not (settings.rest_frequency or settings.velocity_range):
         hint = f" (the header has {stated / 1e6:.10g})" if stated else ""
         raise InputError(
-            f"{path}: covers {frequency.min() / 1e6:.7g} to {frequency.max() / 1e6:.7g} MHz, "
-            f"far from the {line} MHz line. Check the file, or to treat another transition as "
-            f"this line set `rest_frequency` in {where}, in MHz{hint}."
+            f"covers {frequency.min() / 1e6:.7g} to {frequency.max() / 1e6:.7g} MHz, far from the "
+            f"{line} MHz line. Check the file, or to treat another transition as this line set "
+            f"`rest_frequency` in {where}, in MHz{hint}."
         )
     return SpectralAxis(
         velocity=velocity,
         rest_frequency=rest,
-        to_lsrk=tuple(_TO_LSRK["lsrk" if corrected else frame].tolist()),
+        to_lsrk=tuple(TO_LSRK["lsrk" if corrected else frame].tolist()),
         constant=settings.lsrk_correction or 0.0,
         tuned_to=line if settings.rest_frequency else tuned_to,
         ctype=f"{keywords[f'CTYPE{suffix}']}" + (f" (alternate WCS {letter})" if letter else ""),
         frame=frame,
-        notes=tuple(notes),
+        notes=(*(f"{path}: {doubt}" for doubt in doubts), *notes),
     )
 
 
-def _description(
-    keywords: Keywords, axis: int, settings: LineInput, prefix: str, where: str
-) -> tuple[str, str]:
-    """The letter of the WCS to use (empty for the primary one), and its frame."""
-    frame = settings.frame or _frame(keywords, axis)
-    if frame in _TO_LSRK or settings.lsrk_correction is not None:
-        return "", frame or "unstated"
-    for letter in string.ascii_uppercase:
-        other = _FRAMES.get(keywords.get(f"SPECSYS{letter}", ""))
-        if other in _TO_LSRK and str(keywords.get(f"CTYPE{axis}{letter}"))[:4] in _SI_UNITS:
-            return letter, other
-    if frame is None:
-        raise InputError(
-            f"{prefix}the header does not give the velocity frame (no SPECSYS or VELREF). "
-            f'Set `frame` in {where} to "lsrk", "barycentric" or "lsrd".'
-        )
-    raise InputError(
-        f"{prefix}the spectral axis is {frame}, and the header does not fix its relation to LSRK. "
-        f"Set `lsrk_correction` (km/s) in {where}, or `frame` if the header is wrong."
-    )
-
-
-def _frame(keywords: Keywords, axis: int) -> str | None:
-    if system := str(keywords.get("SPECSYS", "")).upper():
-        return _FRAMES.get(system, system)
-    ending = re.split("[-_ ]", keywords[f"CTYPE{axis}"].upper())[-1]
-    velref = numeric(keywords, "VELREF", 0.0)
-    gildas = "lsrk" if "VELO-LSR" in keywords or "VLSR" in keywords else None
-    return _FRAMES.get(ending) or _VELREF_FRAMES.get(int(velref) % VELREF_RADIO) or gildas
-
-
-def _kind(keywords: Keywords, suffix: str, settings: LineInput) -> tuple[str | None, str]:
-    """The axis's standard name (None for a velocity of no stated convention), and its ending."""
-    ctype = keywords[f"CTYPE{suffix}"].upper()
-    kind = ctype[:4]
-    algorithm = ctype[4:] if re.fullmatch(r"-([FWVA]2[FWVA]|LOG|TAB|GR[AI])", ctype[4:]) else ""
-    if not kind.startswith(("V", "FELO")):
-        return kind, algorithm
-    if settings.convention:
-        in_frequency = kind == "FELO" or algorithm.startswith("-F2")
-        endings = {"optical": "-F2W", "relativistic": "-F2V"} if in_frequency else {}
-        return _CONVENTIONS[settings.convention], endings.get(settings.convention, "")
-    if kind == "FELO":
-        return "VOPT", "-F2W"
-    if kind in ("VRAD", "VOPT") or algorithm:
-        return kind, algorithm
-    velref, definition = numeric(keywords, "VELREF", 0.0), str(keywords.get("VELDEF", "")).upper()
-    if velref >= VELREF_RADIO or definition.startswith("RADI"):
-        return "VRAD", ""
-    if definition.startswith("OPTI") or (velref > 0 and ctype != "VELO"):
-        return "VOPT", ""
-    return ("VELO" if ctype == "VELO" and "SPECSYS" in keywords else None), ""
-
-
-def _assume_radio(ctype: str, ratio: Array, path: Path, where: str) -> str:
+def _convention_doubts(
+    keywords: Keywords, suffix: str, kind: str | None, ratio: Array, where: str
+) -> list[str]:
     """Radio is usual for the old spellings, and is assumed while the choice hardly matters."""
     at_stake = SPEED_OF_LIGHT * np.max((1 - ratio) ** 2)
-    doubt = f"{path}: CTYPE {ctype} does not say whether velocities are radio or optical"
-    if at_stake > max(0.5, SPEED_OF_LIGHT * abs(ratio[1] - ratio[0])):
-        raise InputError(
-            f"{doubt}, which differ by up to {at_stake:.2g} km/s. Set `convention` in {where}."
-        )
-    return (
-        f"{doubt}; radio is assumed. They differ by up to {at_stake:.2g} km/s: set `convention` "
-        f"in {where} to be sure."
-    )
+    channel = SPEED_OF_LIGHT * abs(ratio[1] - ratio[0])
+    remedy = f"Conventions differ by up to {at_stake:.2g} km/s here: set `convention` in {where}."
+    if kind is not None:
+        doubt = axis_cards.convention_doubt(keywords, suffix, kind)
+        return [f"{doubt}. {remedy}"] if doubt and at_stake > _NEGLIGIBLE * channel else []
+    doubt = f"{quoted(keywords, f'CTYPE{suffix}')} does not say if velocities are radio or optical"
+    if at_stake > max(0.5, channel):
+        raise InputError(f"{doubt}. {remedy}")
+    return [f"{doubt}; radio is assumed. {remedy}"]
 
 
-def _stated_rest_frequency(keywords: Keywords, letter: str, settings: LineInput) -> float:
-    """Hz, or zero if there is none."""
-    if settings.cube_rest_frequency:
-        return 1e6 * settings.cube_rest_frequency
-    for key in (f"RESTFRQ{letter}", "RESTFRQ", "RESTFREQ", f"RESTWAV{letter}"):
-        if (value := numeric(keywords, key, 0.0)) > 0:
-            if key.startswith("RESTWAV"):
-                return 1e3 * SPEED_OF_LIGHT / value
-            # Some programs write MHz or GHz, which near an OH line cannot be mistaken.
-            return next((value * k for k in (1e6, 1e9) if 1.6e9 < value * k < 1.73e9), value)
-    return 0.0
+def _step(keywords: Keywords, suffix: str, doubts: list[str]) -> float:
+    """The width of a channel. As in wcslib, PC outranks CD, and CD outranks CDELT alone."""
+    axis = suffix[0]
+    spellings = (f"PC{axis}_{suffix}", f"PC0{axis}_0{axis}", f"PC00{axis}00{axis}")
+    pc = next((key for key in spellings if key in keywords), "")
+    cdelt, cd = f"CDELT{suffix}", f"CD{axis}_{suffix}"
+    by_cdelt = numeric(keywords, cdelt) * numeric(keywords, pc, 1.0)
+    by_cd = numeric(keywords, cd, 0.0)
+    step = by_cd if by_cd and (pc != spellings[0] or np.isnan(by_cdelt)) else by_cdelt
+    apart = abs(by_cd - by_cdelt) * keywords[f"NAXIS{axis}"]
+    if by_cd and by_cdelt != 1 and apart > _NEGLIGIBLE * abs(step):
+        doubts.append(f"{quoted(keywords, cd, cdelt, pc)} disagree. The step is taken as {step:g}.")
+    return step
 
 
 def _frequencies(
     keywords: Keywords,
-    axis: int,
-    letter: str,
+    suffix: str,
     kind: str,
     algorithm: str,
     zero: float,
-    settings: LineInput,
-    path: Path,
+    settings: AxisSettings,
+    doubts: list[str],
 ) -> Array:
     """Each channel's frequency, Hz. ``zero`` is that at which a velocity axis is zero."""
-    suffix = f"{axis}{letter}"
     value, pixel = (numeric(keywords, key + suffix) for key in ("CRVAL", "CRPIX"))
-    spellings = (f"PC{axis}_{suffix}", f"PC0{axis}_0{axis}", f"PC00{axis}00{axis}")
-    factor = next((numeric(keywords, key) for key in spellings if key in keywords), 1.0)
-    step = numeric(keywords, f"CDELT{suffix}") * factor
-    if f"CD{axis}_{suffix}" in keywords and spellings[0] not in keywords:
-        step = numeric(keywords, f"CD{axis}_{suffix}") or step
+    step, ctype = _step(keywords, suffix, doubts), quoted(keywords, f"CTYPE{suffix}")
     if not np.isfinite([value, pixel, step]).all() or step == 0 or algorithm == "-TAB":
         raise InputError(
-            f"{path}: the spectral axis needs CRVAL{axis}, CRPIX{axis} and a CDELT{axis} that is "
-            "not zero. Mend the header."
+            f"the spectral axis needs CRVAL{suffix}, CRPIX{suffix} and a CDELT{suffix} that is not "
+            "zero. Mend the header."
         )
+    if axis_cards.unknown_ending(keywords[f"CTYPE{suffix}"]):
+        doubts.append(f"the ending of {ctype} is not known, and the axis is taken as linear.")
     unit = settings.spectral_unit or str(keywords.get(f"CUNIT{suffix}", ""))
-    scale = _to_si(unit, kind, value, step, path)
+    in_hertz = kind == "FREQ" and unit.lower() in ("", "hz")
+    if in_hertz and "VELO-LSR" in keywords and abs(value) < _OFFSETS * zero and abs(step) > 10:
+        value += zero
+    scale = _to_si(unit, kind, value, step)
     cards = {"CTYPE1": kind + algorithm, "CRVAL1": value * scale, "CDELT1": step * scale}
     try:
         with warnings.catch_warnings(action="ignore"):
             wcs = WCS(fits.Header(cards | {"CRPIX1": pixel, "RESTFRQ": zero}), fix=False)
-            world = wcs.wcs_pix2world(np.arange(keywords[f"NAXIS{axis}"]), 0)[0]
+            if kind == "AWAV":
+                wcs.wcs.sptr("FREQ-???")
+                kind = "FREQ"
+                doubts.append(
+                    f"{ctype} is converted with the standard's refractive index of air, which is "
+                    "for light, and moves velocities by 86 km/s. If it is in vacuum, make it WAVE."
+                )
+            world = wcs.wcs_pix2world(np.arange(keywords[f"NAXIS{suffix[0]}"]), 0)[0]
             frequency = _as_frequency(kind, world, zero)
         if not (frequency > 0).all() or not np.isfinite(frequency).all():
             raise ValueError("it gives impossible frequencies")
+        if not np.diff(frequency).all():
+            raise ValueError("its channels have no width")
     except ValueError as error:
         cause = str(error).strip().split("\n")[-1]
         raise InputError(
-            f"{path}: unusable spectral axis ({cause}). Check `spectral_unit`, or mend the header."
+            f"unusable spectral axis ({cause}). Check `spectral_unit`, or mend the header."
         ) from None
     return frequency
 
 
-def _to_si(unit: str, kind: str, value: float, step: float, path: Path) -> float:
-    wanted = _SI_UNITS[kind]
+def _to_si(unit: str, kind: str, value: float, step: float) -> float:
+    wanted = SI_UNITS[kind]
     if not unit:
         # The standard says SI, but some programs write km/s or MHz and leave the unit out.
         if (wanted == "m/s" and abs(step) < 10) or (wanted == "Hz" and value < 1e7):
             raise InputError(
-                f"{path}: the spectral axis has no unit, and {value:g} in steps of {step:g} does "
+                f"the spectral axis has no unit, and {value:g} in steps of {step:g} does "
                 f'not look like {wanted}. Set `spectral_unit`, such as "km/s" or "MHz".'
             )
         return 1.0
@@ -260,7 +230,7 @@ def _to_si(unit: str, kind: str, value: float, step: float, path: Path) -> float
             return float(units.Unit(_UNIT_SPELLINGS.get(plain, unit)).to(wanted))
     except ValueError:
         raise InputError(
-            f"{path}: {unit!r} is not a unit for a {kind} axis. Set `spectral_unit`."
+            f"{unit!r} is not a unit for a {kind} axis. Set `spectral_unit`."
         ) from None
 
 
@@ -273,4 +243,4 @@ def _as_frequency(kind: str, world: Array, zero: float) -> Array:
         "VELO": units.doppler_relativistic,
     }
     equivalence = dopplers[kind](zero * units.Hz) if kind in dopplers else units.spectral()
-    return np.asarray(units.Quantity(world, _SI_UNITS[kind]).to_value("Hz", equivalence))
+    return np.asarray(units.Quantity(world, SI_UNITS[kind]).to_value("Hz", equivalence))

@@ -2,152 +2,244 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 
 from ohsurvey._errors import InputError
 from ohsurvey._readers.tables.columns import (
     Column,
     Columns,
+    Request,
+    bare_name,
     by_plain_name,
     decimal_mark,
     number,
     plain_name,
 )
+from ohsurvey._readers.tables.layout import (
+    HEADER_WITHIN,
+    NUMERIC,
+    REMARKS,
+    WORD,
+    Layout,
+    NoHeaderError,
+    find_layout,
+    split,
+)
 
-SEPARATORS = (",", ";", "\t", "|", " ")
-REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks")
-_HEADER_WITHIN = 500  # lines
-_LONGEST_HEADER = 50_000  # characters
-_WORD = re.compile(r'"([^"]*)"|(\S+)')
-_TITLE = re.compile(r'"([^"]*)"|([^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]\S*)?)')
+__all__ = ["NoHeaderError", "read_delimited"]
+
+_MOST_COMMENTS = 2000
+_LONGEST_COMMENT = 500  # characters
 _RULE = re.compile(r"[\s,;|+:]*[-=_`]{3}[-=_\s,;|+:]*")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|-*|k?m ?(/ ?s|s\^?-1)|m?K|%|deg(rees?)?|rad|h(ours?)?|\"?[hd]:?m:?s\"?|"
-    r"arc(sec|min)|m?Jy(/beam)?|[kMG]?Hz",
+    r"[(\[].*[)\]]|-*|k?m ?(/ ?s|s\^?-1)|m?K|%|deg(rees?)?|rad(ians?)?|h(ours?)?|\"?[hd]:?m:?s\"?|"
+    r"arc(sec|min)|[mu]?Jy(/\w+)?|[kMG]?Hz|counts?|pix(els?)?",
     re.IGNORECASE,
 )
 
 
-@dataclass(frozen=True)
-class _Header:
-    line: int
-    separator: str
-    titles: list[str]
+def read_delimited(lines: Iterator[str], source: str, request: Request) -> Columns:
+    """Parse a table a line at a time. Columns that are not needed are listed, without cells."""
+    head = list(islice(lines, HEADER_WITHIN))
+    layout = find_layout(head, source, request)
+    body = _Body(layout, head, source, request)
+    for line, cells in _rows(chain(head[layout.line + 1 :], lines), layout, source):
+        body.add(line, cells)
+    return body.finish()
 
 
-def read_delimited(text: str, source: str, known: Callable[[str], bool]) -> Columns:
-    """Parse a table whose header is the line with most ``known`` column names.
+class _Body:
+    """Sorts the lines under a header into units, comments, remarks and rows."""
 
-    Other columns are listed, but their cells are not kept.
-    """
-    lines = text.split("\n")
-    header = _find_header(lines, source, known)
-    titles, width = header.titles, len(header.titles)
-    kept = [i for i, title in enumerate(titles) if known(plain_name(title)[0])]
-    units = [""] * width
-    rows: list[list[str]] = []
-    numbers: list[int] = []
-    prose: list[tuple[int, list[str]]] = []  # since the last row
-    remarks: list[str] = []
-    for line, cells in _rows(lines, header, source):
-        if not rows and _is_units(cells):
-            units = [c.strip("[]() ") for c in cells] if len(cells) == width else units
-        elif cells == titles or _is_comment(cells, header):
-            continue
-        elif _is_prose(cells, header):
-            prose.append((line, cells))
+    def __init__(self, layout: Layout, head: list[str], source: str, request: Request) -> None:
+        self.layout, self.head, self.source, self.request = layout, head, source, request
+        self.width = len(layout.titles)
+        self.cells: dict[int, list[str]] = {i: [] for i in request.kept(layout.titles, True)}
+        if layout.profile:
+            self.cells = {0: [], 1: []} | self.cells
+        self.first_kept = min(self.cells, default=0)
+        self.free_text = plain_name(layout.titles[-1])[0] in REMARKS
+        first = bare_name(plain_name(layout.titles[0])[0])
+        self.named = first in request.names or "col1" in request.names
+        self.units = dict(layout.units)
+        self.lines = array("q")
+        self.comments = [line[:_LONGEST_COMMENT] for line in head[: layout.line + 1]]
+        if layout.line >= 0 and not layout.titles[0].startswith("col"):
+            self.comments.pop()  # the titles speak only for their own columns
+        self.left_out: list[str] = []
+        self.prose: list[tuple[int, list[str]]] = []  # since the last row
+
+    def add(self, line: int, cells: list[str]) -> None:
+        if not self.lines and self._take_units(line, cells):
+            return
+        if cells[0].startswith("#") and not self._is_hashed_row(cells):
+            self._set_aside(cells, might_be_row=sum(map(_is_numeric, cells)) > 1)
+        elif cells == self.layout.titles:
+            return
+        elif self._is_prose(cells):
+            self.prose.append((line, cells))
+            self.request.check_rows(len(self.prose), self.source)
         else:
-            if not rows:
-                remarks, prose = _might_be_rows(prose, width), []
-            _refuse_prose(prose, width, source)
-            for place, row in (*prose, (line, cells)):
-                _check_width(row, header, kept, f"{source}, line {place}")
-                rows.append([row[i] if i < len(row) else "" for i in kept])
-                numbers.append(place)
-            prose = []
-    if not rows:
-        raise InputError(f"{source}: the table has a header and no rows.")
-    cells_of = dict(zip(kept, map(list, zip(*rows, strict=True)), strict=True))
-    columns = [Column(t, units[i], cells_of.get(i, [])) for i, t in enumerate(titles) if t]
-    decimal = decimal_mark(list(cells_of.values()))
-    remarks += _might_be_rows(prose, width)
-    return Columns(source, by_plain_name(columns), numbers, decimal=decimal, remarks=remarks)
+            if not self.lines:
+                self._drop_prose()
+            for place, row in self.prose:
+                self._keep_prose(place, row)
+            self.prose.clear()
+            self._keep(line, cells)
 
+    def finish(self) -> Columns:
+        if not self.lines:
+            raise InputError(f"{self.source}: the table has a header and no rows.")
+        self._drop_prose()
+        layout = self.layout
+        columns = (
+            Column(title, self.units.get(i, ""), self.cells.get(i, []), label, i + 1)
+            for i, title in enumerate(layout.titles)
+            for label in [layout.labels.get(i, "")]
+            if title or i in self.cells
+        )
+        return Columns(
+            self.source,
+            by_plain_name(columns),
+            self.lines,
+            decimal=decimal_mark(list(self.cells.values())),
+            comments=self.comments,
+            left_out=self.left_out,
+            profile=layout.profile,
+        )
 
-def _might_be_rows(prose: Sequence[tuple[int, list[str]]], width: int) -> list[str]:
-    """The first cell of each line that could be a row whose other cells are empty."""
-    return [cells[0] for _, cells in prose if len(cells) == width and not any(cells[1:])]
+    def _keep(self, line: int, cells: list[str]) -> None:
+        if len(cells) != self.width:
+            self._check_width(line, cells)
+            cells = cells + [""] * (self.width - len(cells))
+        for index, column in self.cells.items():
+            column.append(cells[index])
+        self.lines.append(line)
+        self.request.check_rows(len(self.lines), self.source)
 
-
-def _refuse_prose(prose: Sequence[tuple[int, list[str]]], width: int, source: str) -> None:
-    """Between rows, only what could be a row may stand."""
-    for line, cells in prose:
-        if not _might_be_rows([(line, cells)], width):
+    def _check_width(self, line: int, cells: Sequence[str]) -> None:
+        """Refuse a row whose cells may have slipped into the wrong columns."""
+        spaced = self.layout.separator == " "
+        too_long = any(cells[self.width :]) and not (self.free_text and spaced)
+        too_short = spaced and len(cells) < self.width - self.free_text
+        if too_long or too_short or len(cells) <= self.first_kept:
+            remedy = "Quote any cell that holds the separator" if too_long else "Write nan in gaps"
             raise InputError(
-                f"{source}, line {line}: {' '.join(cells).strip()[:40]!r} is not a row of the "
-                "table. Remove it, or start it with #."
+                f"{self.source}, line {line}: {len(cells)} cells under {self.width} column names. "
+                f"{remedy}."
             )
 
+    def _keep_prose(self, line: int, cells: list[str]) -> None:
+        """Between rows, only what could be a row may stand."""
+        total = sum(map(_is_numeric, cells)) > 1 and self.named
+        if len(cells) != self.width or (any(cells[1:]) and not total):
+            raise InputError(
+                f"{self.source}, line {line}: {' '.join(cells).strip()[:40]!r} is not a row of "
+                "the table. Remove it, or start it with #."
+            )
+        self._keep(line, cells)
 
-def _split_titles(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        return [quoted or bare for quoted, bare in _TITLE.findall(line)]
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error:
-        return []
-    return [cell.strip() for cell in cells]
+    def _drop_prose(self) -> None:
+        for _, cells in self.prose:
+            self._set_aside(cells, might_be_row=True)
+        self.prose.clear()
+
+    def _set_aside(self, cells: list[str], might_be_row: bool) -> None:
+        text = " ".join(cells).strip()[:_LONGEST_COMMENT]
+        if len(self.comments) < _MOST_COMMENTS:
+            self.comments.append(text)
+        if might_be_row and len(cells) - (cells[0] == "#") == self.width:
+            self.left_out.append(text[:40])
+            self.request.check_rows(len(self.left_out), self.source)
+
+    def _is_hashed_row(self, cells: list[str]) -> bool:
+        """A source may be called #12 or #b, and a spreadsheet writes #N/A for a missing value."""
+        if len(cells) != self.width:
+            return False
+        if self.named and re.match(r"#+[^#\s]", cells[0]):
+            return cells[0][1:].isdigit() or sum(map(_is_numeric, cells[1:])) > 1
+        return bool(re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", cells[0]))
+
+    def _is_prose(self, cells: list[str]) -> bool:
+        """A remark or a total, which a spreadsheet may have above or below the rows."""
+        if cells[0].rstrip(":").lower() in ("total", "sum", "mean", "average"):
+            return True
+        if self.layout.separator == " ":
+            blanks = len(cells) == self.width and cells[-1].lower() == "nan"
+            return not (blanks or any(map(_is_numeric, cells)))
+        return (
+            self.width > 1
+            and not any(cells[1:])
+            and " " in cells[0]
+            and number(cells[0], ",") is None
+            and number(cells[0]) is None
+        )
+
+    def _take_units(self, line: int, cells: list[str]) -> bool:
+        """Keep the units in a row of them, and say whether it was one."""
+        spaced = self.layout.separator == " "
+        cells = [cells[0].lstrip("#% " if cells[0] != "%" else ""), *cells[1:]]
+        cells = cells[1:] if spaced and not cells[0] else cells
+        units = [bool(_UNIT.fullmatch(cell)) for cell in cells]
+        all_kept = len(cells) == self.width and all(units[i] for i in self.cells)
+        if any(map(_is_numeric, cells)) or not (all_kept or 2 * sum(units) > len(units)):
+            return False
+        if len(cells) == self.width and (all_kept or not self.named):
+            found = dict(enumerate(cells))
+        elif spaced and all(units) and line <= len(self.head):
+            found = self._aligned(self.head[line - 1])
+        else:
+            return all(units)
+        self.units |= {i: unit.strip("[]() ") for i, unit in found.items() if unit.strip("-")}
+        return True
+
+    def _aligned(self, units: str) -> dict[int, str]:
+        """In a table of fixed width, a unit stands under its title and others may be blank."""
+        titles = [m.span() for m in _words(self.head[self.layout.line])]
+        if len(titles) != self.width:
+            return {}
+        found = {}
+        for unit in _words(units):
+            overlaps = [min(end, unit.end()) - max(start, unit.start()) for start, end in titles]
+            if max(overlaps) > 0:
+                found[overlaps.index(max(overlaps))] = unit[0]
+            elif len(self.comments) < _MOST_COMMENTS:
+                self.comments.append(unit[0])
+        return found
 
 
-def _find_header(lines: Sequence[str], source: str, known: Callable[[str], bool]) -> _Header:
-    best, best_rank, first = None, (0, False, 0.0), None
-    for index, line in enumerate(islice(lines, _HEADER_WITHIN)):
-        bare = line.lstrip("#% ")
-        if len(line) > _LONGEST_HEADER or not re.search(r"[^\W\d_eE]", bare):
-            continue
-        for separator in SEPARATORS:
-            titles = _split_titles(bare, separator)
-            count = sum(known(plain_name(title)[0]) for title in titles)
-            rank = (count, bare == line.lstrip(" "), count / max(len(titles), 1))
-            if count and rank > best_rank:
-                best, best_rank = _Header(index, separator, titles), rank
-        first = first or bare
-        if best and best_rank[0] > 1 and index > best.line + 20:
-            break
-    if best is None:
-        found = f"The first text is {first[:80]!r}" if first else "There is no header row"
-        raise NoHeaderError(f"{source}: no known column names. {found}.")
-    return best
+def _words(line: str) -> Iterator[re.Match[str]]:
+    return WORD.finditer(re.sub("^[#%]+", lambda marks: " " * len(marks[0]), line))
 
 
-class NoHeaderError(InputError):
-    """No line of a text file names a column that is wanted."""
+def _is_numeric(cell: str) -> bool:
+    return bool(NUMERIC.match(cell))
 
 
-def _rows(lines: Sequence[str], header: _Header, source: str) -> Iterator[tuple[int, list[str]]]:
-    start = header.line + 1
+def _rows(lines: Iterable[str], layout: Layout, source: str) -> Iterator[tuple[int, list[str]]]:
+    start = layout.line + 1
     # A stray quote in a comment would swallow the rows that follow it.
     body = (
         line.replace('"', "") if line.startswith("# ") else "" if _RULE.fullmatch(line) else line
-        for line in lines[start:]
+        for line in lines
     )
-    if header.separator == " ":
+    if layout.separator == " ":
         for offset, line in enumerate(body, start + 1):
-            if line.strip():
-                yield offset, [quoted or bare for quoted, bare in _WORD.findall(line)]
+            if cells := split(line, " ") if '"' in line else line.split():
+                yield offset, cells
         return
     reader = csv.reader(
-        (line + "\n" for line in body), delimiter=header.separator, skipinitialspace=True
+        (line + "\n" for line in body), delimiter=layout.separator, skipinitialspace=True
     )
     ended = start
     try:
         for row in reader:
             begun, ended = ended + 1, start + reader.line_num
-            swallowed = ended > begun or "\n" in "".join(row[-1:])
+            swallowed = ended > begun or (row and "\n" in row[-1])
             if swallowed and (
-                ended - begun > 10 or any(c.count(header.separator) > 2 and "\n" in c for c in row)
+                ended - begun > 10 or any(c.count(layout.separator) > 2 and "\n" in c for c in row)
             ):
                 raise InputError(f"{source}, line {begun}: a quote is never closed. Close it.")
             cells = [cell.strip() for cell in row]
@@ -155,38 +247,3 @@ def _rows(lines: Sequence[str], header: _Header, source: str) -> Iterator[tuple[
                 yield begun, cells
     except csv.Error as error:
         raise InputError(f"{source}, line {ended + 1}: {error}. Is a quote left open?") from None
-
-
-def _is_units(cells: Sequence[str]) -> bool:
-    return all(_UNIT.fullmatch(cell.lstrip("# ")) for cell in cells)
-
-
-def _is_comment(cells: Sequence[str], header: _Header) -> bool:
-    # A source may be called #12, and a spreadsheet writes #N/A or #REF! for a missing value.
-    named = re.fullmatch(r"#(\d+|N/A|[A-Z/0]+[!?])", cells[0]) and len(cells) == len(header.titles)
-    return cells[0].startswith("#") and not named
-
-
-def _is_prose(cells: Sequence[str], header: _Header) -> bool:
-    """A remark or a total, which a spreadsheet may have above or below the rows."""
-    if cells[0].rstrip(":").lower() in ("total", "sum", "mean", "average"):
-        return True
-    if header.separator == " ":
-        return not any(re.match(r"[-+.]?\d", cell) for cell in cells)
-    return (
-        len(header.titles) > 1
-        and not any(cells[1:])
-        and number(cells[0], ",") is None
-        and (number(cells[0]) is None and " " in cells[0])
-    )
-
-
-def _check_width(cells: Sequence[str], header: _Header, kept: Sequence[int], where: str) -> None:
-    """Refuse a row whose cells may have slipped into the wrong columns."""
-    width = len(header.titles)
-    remarks = plain_name(header.titles[-1])[0] in REMARKS
-    too_long = any(cells[width:]) and not (remarks and header.separator == " ")
-    too_short = header.separator == " " and len(cells) < width - remarks
-    if too_long or too_short or (len(cells) <= kept[0]):
-        remedy = "Quote any cell that holds the separator." if too_long else "Write nan in gaps."
-        raise InputError(f"{where}: {len(cells)} cells under {width} column names. {remedy}")

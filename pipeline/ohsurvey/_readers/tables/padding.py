@@ -31,3 +31,26 @@ def is_padding(values: Array) -> NDArray[np.bool_]:
         and np.mean(steps[1:] * steps[:-1] < 0) > _FEWEST_TURNS
     )
     return flat & noisy
+
+
+def unmeasured(value: Array, rms: Array | None) -> NDArray[np.bool_]:
+    """The channels whose noise is zero, and whose value is the 0 or 1 of an empty spectrum."""
+    if rms is None or not ((rms > 0).any() or np.nanmax(value) == np.nanmin(value)):
+        return np.zeros(len(value), bool)
+    return (rms == 0) & ((value == 0) | (value == 1))
+
+
+def padded_rows(axis: Array, value: Array) -> NDArray[np.bool_]:
+    """Rows at either end in which the axis too was filled with zeros."""
+    empty = (axis == 0) & ((value == 0) | np.isnan(value))
+    padded = np.zeros(len(axis), bool)
+    for order in (slice(None), slice(None, None, -1)):
+        run = np.logical_and.accumulate(empty[order])
+        rest = axis[order][~run][:2]
+        # The zero nearest to the data is a true channel if it continues their axis.
+        if len(rest) == 2 and run.any() and np.isclose(2 * rest[0], rest[1], rtol=1e-3):
+            run[run.sum() - 1] = False
+        elif len(rest) < 2 or (run.sum() == 1 and abs(rest[0]) < 2 * abs(rest[1] - rest[0])):
+            run[:] = False
+        padded[order] |= run
+    return padded

@@ -1,19 +1,18 @@
 """Source lists: a name and a position for each row."""
 
-import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from astropy import units
-from astropy.coordinates import SkyCoord
 
 from ohsurvey._errors import InputError
-from ohsurvey._readers.tables.columns import Columns, number, only_once, plain_name, tidy
-from ohsurvey._readers.tables.delimited import NoHeaderError
+from ohsurvey._readers.claims import Claim, Judge, Weight, claims_about, claims_of, units_for
+from ohsurvey._readers.positions import angle, convert, degrees_in, frame_of
+from ohsurvey._readers.tables.columns import Columns, bare_name, only_once, wanted_name
 from ohsurvey._readers.tables.formats import read_columns
+from ohsurvey._readers.tables.layout import NoHeaderError
 from ohsurvey._settings.inputs import Sightlines
 from ohsurvey._sightline import Array
 
@@ -24,40 +23,42 @@ MAX_NAME = 200
 # Each in order of preference.
 _NAMES = (
     *("name", "component_name", "source_name", "source", "object", "object_name", "target"),
-    *("designation", "main_id", "island_name", "id", "source_id", "component_id"),
+    *("designation", "main_id", "island_name", "id", "source_id", "component_id", "names"),
+)
+# Aegean counts each `source` within its `island`. PyBDSF has several Gaussians to a `source_id`.
+_PARTS_OF_NAMES = ("island", "gaus_id")
+_GALACTIC = (
+    ("glon", "glat"),
+    ("glon_deg", "glat_deg"),
+    ("gal_l", "gal_b"),
+    ("galactic_longitude", "galactic_latitude"),
+    ("l", "b"),
 )
 _POSITIONS = (
     *(
-        (f"ra{end}", f"{dec}{end}", "icrs")
-        for end in ("", "_deg_cont", "_deg", "deg", "j2000", "_j2000", "2000", "_icrs")
+        (f"ra{end}", f"{dec}{end}")
+        for end in ("", "_deg_cont", "_deg", "deg", "j2000", "_j2000", "2000", "_icrs", ".icrs")
         for dec in ("dec", "de")
     ),
-    ("right_ascension", "declination", "icrs"),
-    ("alpha_j2000", "delta_j2000", "icrs"),
-    ("ra_hms_cont", "dec_dms_cont", "icrs"),
-    ("ra_hms", "dec_dms", "icrs"),
-    ("glon", "glat", "galactic"),
-    ("glon_deg", "glat_deg", "galactic"),
-    ("gal_l", "gal_b", "galactic"),
-    ("galactic_longitude", "galactic_latitude", "galactic"),
-    ("l", "b", "galactic"),
+    ("right_ascension", "declination"),
+    ("alpha_j2000", "delta_j2000"),
+    ("ra_hms_cont", "dec_dms_cont"),
+    ("ra_hms", "dec_dms"),
+    ("ra_str", "dec_str"),
+    *_GALACTIC,
     *(
-        (f"ra{end}", f"{dec}{end}", "fk4")
-        for end in ("b1950", "1950", "_b1950", "_1950")
+        (f"ra{end}", f"{dec}{end}")
+        for end in ("b1950", "1950", "_b1950", "_1950", "b1900", "1900")
         for dec in ("dec", "de")
     ),
 )
-_SEXAGESIMAL = re.compile(
-    r"([-+]?) ?(\d{1,3}) ?([hd°o: ]) ?(\d{1,2}(?:\.\d*)?)"
-    r"(?: ?[m'′’: ] ?(\d{1,2}(?:\.\d*)?))? ?[ms'′’\"”]{0,2}"
-)
-_DEGREES_IN = {"": 1.0, "deg": 1.0, "degree": 1.0, "degrees": 1.0, "°": 1.0, "d": 1.0}
-_DEGREES_IN |= dict.fromkeys(("j2000", "b1950", "icrs", "dms", "d:m:s"), 1.0)
-_DEGREES_IN |= dict.fromkeys(("h", "hr", "hour", "hours", "hourangle", "hms", "h:m:s"), 15.0)
+_KNOWN = {*_NAMES, *(name for pair in _POSITIONS for name in pair)}
 _EXPECTED = (
-    "Name them ra and dec, or glon and glat, or give their names in `sightlines.columns`, "
-    'as in { ra = "...", dec = "..." }.'
+    "Name them ra and dec, or glon and glat, or give their names or positions in "
+    '`sightlines.columns`, as in { ra = "RA_centre", dec = 3 }.'
 )
+
+Mapped = Mapping[str, str | int]
 
 
 @dataclass(frozen=True)
@@ -72,166 +73,191 @@ class Sources:
 
 def read_sources(path: Path, settings: Sightlines) -> Sources:
     """Read a source list in any supported format."""
-    mapped = {ours: plain_name(title)[0] for ours, title in settings.columns.items()}
-    wanted = {*_NAMES, *mapped.values(), *(name for pair in _POSITIONS for name in pair[:2])}
+    mapped: Mapped = {str(ours): title for ours, title in settings.columns.items()}
+    theirs = {ours: wanted_name(title) for ours, title in mapped.items()}
+
+    def choose(names: Sequence[str]) -> set[str]:
+        found = _found(names) | {ours: ours for ours in theirs}
+        chosen = (*(_pair(found, theirs) or ()), _name_column(found), *_PARTS_OF_NAMES)
+        wanted = {*theirs.values(), *(found[ours] for ours in chosen if ours in found)}
+        return wanted | {name for name in names if bare_name(name) in theirs.values()}
+
     try:
         columns = read_columns(
             path,
             "source list",
             MAX_LIST_BYTES,
-            lambda name: name.removeprefix("col_") in wanted or name in wanted,
+            lambda name: bare_name(name) in _KNOWN or bare_name(name) in theirs.values(),
             settings.encoding,
+            max_rows=MAX_SOURCES,
+            rows="sources",
+            choose=choose,
+            names={theirs["name"]} if "name" in theirs else _NAMES,
         )
     except NoHeaderError as error:
         raise InputError(f"{error} The list needs columns of positions. {_EXPECTED}") from None
-    found = {name.removeprefix("col_"): name for name in columns.by_name}
-    for ours, name in mapped.items():
-        if name.removeprefix("col_") not in found:
-            raise InputError(
-                f"{path}: no column {settings.columns[ours]}, which `sightlines.columns` names. "
-                f"It has {columns.titles()}."
-            )
-    found |= {ours: found[name.removeprefix("col_")] for ours, name in mapped.items()}
-    pairs = sorted(_POSITIONS, key=lambda pair: not mapped.keys() & set(pair[:2]))
-    pair = next((p for p in pairs if p[0] in found and p[1] in found), None)
-    if pair is None:
+    judge = Judge(columns.source)
+    positions = positions_in(columns, mapped, judge, "sightlines", settings.coordinates)
+    if positions is None:
         raise InputError(f"{path}: no positions among {columns.titles()}. {_EXPECTED}")
-    ra, dec = _positions(columns, found[pair[0]], found[pair[1]], pair[2], settings)
-    title = next((found[name] for name in _NAMES if name in found), None)
-    names, notes = _names(columns, title, len(ra), settings)
-    return Sources(names, ra, dec, notes)
+    if np.isnan(positions[0]).all():
+        raise InputError(f"{path}: no row has a position.")
+    names = names_in(columns, mapped, "sightlines") or [""] * len(positions[0])
+    judge.warn(*_doubts(names, columns))
+    names = [name or f"source_{row + 1}" for row, name in enumerate(names)]
+    distinct = _distinct(names, columns, settings)
+    return Sources(distinct, *positions, (*columns.notes, *judge.notes))
 
 
-def _positions(
-    columns: Columns, lon_name: str, lat_name: str, frame: str, settings: Sightlines
-) -> tuple[Array, Array]:
-    count = len(columns.by_name[lon_name].cells)
-    if not count:
-        raise InputError(f"{columns.source}: the source list has no rows.")
-    if count > MAX_SOURCES:
-        raise InputError(f"{columns.source}: over the limit of {MAX_SOURCES} sources. Split it.")
-    lon = _degrees(columns, lon_name, hours=frame != "galactic")
-    lat = _degrees(columns, lat_name, hours=False)
+def _found(names: Sequence[str]) -> dict[str, str]:
+    """A table's names by their bare forms. Of two pairs, that which VizieR computed is taken."""
+    return {bare_name(name): name for name in sorted(names, key=lambda name: name[:1] == "_")}
+
+
+def _with_mapped(columns: Columns, mapped: Mapped, section: str) -> dict[str, str]:
+    given = {ours: columns.find(title, f"{section}.columns") for ours, title in mapped.items()}
+    return _found(list(columns.by_name)) | given
+
+
+def _pair(found: Mapping[str, str], mapped: Mapped) -> tuple[str, str] | None:
+    pairs = sorted(_POSITIONS, key=lambda pair: not mapped.keys() & set(pair))
+    return next((pair for pair in pairs if pair[0] in found and pair[1] in found), None)
+
+
+def _name_column(found: Mapping[str, str]) -> str | None:
+    return next((name for name in _NAMES if name in found), None)
+
+
+def positions_in(
+    columns: Columns, mapped: Mapped, judge: Judge, section: str, coordinates: str | None = None
+) -> tuple[Array, Array] | None:
+    """Each row's ICRS position, if the table has any. Messages name settings of ``section``."""
+    found = _with_mapped(columns, mapped, section)
+    if (pair := _pair(found, mapped)) is None:
+        return None
+    lon_name, lat_name = found[pair[0]], found[pair[1]]
+    if not len(columns.by_name[lon_name].cells):
+        raise judge.refusal("the source list has no rows.")
+    claims, galactic = claims_of(columns), pair in _GALACTIC
+    lon = _degrees(columns, lon_name, claims, judge, hours=not galactic)
+    lat = _degrees(columns, lat_name, claims, judge, hours=False)
     for name, outside in ((lon_name, np.abs(lon) > 360), (lat_name, np.abs(lat) > 90)):
         if outside.any():
             problem = "is not on the sky. Give degrees, and check the order of the columns."
             raise columns.fault(name, int(outside.argmax()), problem)
-    if frame != "galactic":
-        frame = settings.coordinates or _stated_frame(columns, lon_name) or frame
-    known = np.isfinite(lon) & np.isfinite(lat)
-    if not known.any():
-        raise InputError(f"{columns.source}: no row has a position.")
-    ra, dec = np.full((2, count), np.nan)
-    icrs = SkyCoord(lon[known], lat[known], unit="deg", frame=frame).icrs
-    ra[known], dec[known] = icrs.ra.deg, icrs.dec.deg
-    return ra, dec
+    if galactic:
+        return convert(lon, lat, "galactic", "icrs")
+    if coordinates:
+        return convert(lon, lat, coordinates, "icrs")
+    claims += claims_about(columns.by_name[lon_name]) + claims_about(columns.by_name[lat_name])
+    equinox = judge.settle(claims, "equinox", "J2000", "`sightlines.coordinates`")
+    return convert(lon, lat, frame_of(equinox or "J2000"), "icrs")
 
 
-def _stated_frame(columns: Columns, name: str) -> str | None:
-    """What the column says of its frame, or else what the table does."""
-    meta = {str(key).lower(): value for key, value in columns.meta.items()}
-    own = (meta.get("systems", {}).get(name), columns.by_name[name].unit, name)
-    tables = (meta.get(key) for key in ("radesys", "radecsys", "equinox", "epoch"))
-    for stated in (str(text).lower() for text in (*own, *tables)):
-        if re.search(r"fk4|(?<![\d.])1950(?!\d)", stated):
-            return "fk4"
-        if re.search(r"icrs|fk5|(?<![\d.])2000(?!\d)", stated):
-            return "icrs"
-    return None
-
-
-def _degrees(columns: Columns, name: str, hours: bool) -> Array:
+def _degrees(
+    columns: Columns, name: str, claims: Sequence[Claim], judge: Judge, hours: bool
+) -> Array:
     """``hours`` says what a sexagesimal value without letters counts."""
     only_once(columns, name)
     column = columns.by_name[name]
-    unit = column.unit.lower().strip('"- ')
-    try:
-        scale = _DEGREES_IN[unit] if unit in _DEGREES_IN else units.Unit(column.unit).to("deg")
-    except ValueError:
-        raise InputError(
-            f"{columns.source}: {column.title} is in {column.unit}. Give it in degrees."
-        ) from None
-    if isinstance(column.cells, np.ndarray):
+    scales = []
+    for claim in units_for(column, ("angle", "longitude")[: 1 + hours], claims):
+        scale = degrees_in(claim.value)
+        if scale is None and claim.weight == Weight.COLUMN:
+            raise judge.refusal(f"{column.title} is in {column.unit}. Give it in degrees.")
+        if scale is not None and (hours or scale != 15):
+            scales.append(replace(claim, value=round(scale, 13)))
+    numbers = isinstance(column.cells, np.ndarray)
+    first = "" if numbers else next(filter(None, column.cells), "")
+    if angle(first, 1.0, hours, columns.decimal) == angle(first, 2.0, hours, columns.decimal) != 0:
+        scales = [claim for claim in scales if claim.weight == Weight.COLUMN]  # it is sexagesimal
+    remedy = f"the unit in the column's title, as in `{column.title} (deg)`"
+    scale = judge.settle(scales, "unit", 1.0, remedy, "degrees") or 1.0
+    if numbers:
         if column.cells.ndim != 1:
-            raise InputError(f"{columns.source}: {column.title} must hold one number a row.")
-        return column.cells * float(scale)
+            raise judge.refusal(f"{column.title} must hold one number a row.")
+        return columns.numbers(name) * scale
+    try:
+        if columns.decimal == ".":
+            return np.fromiter(map(float, column.cells), float, len(column.cells)) * scale
+    except ValueError:
+        pass
     values = np.empty(len(column.cells))
     for row, cell in enumerate(column.cells):
-        plain = number(cell.removesuffix("°"), columns.decimal)
-        angle = _sexagesimal(cell, hours) if plain is None else plain * scale
-        if angle is None:
+        if (value := angle(cell, scale, hours, columns.decimal)) is None:
             problem = "is not an angle. Write degrees, or sexagesimal such as 18:45:01.2."
             raise columns.fault(name, row, problem)
-        values[row] = angle
+        values[row] = value
     return values
 
 
-def _sexagesimal(cell: str, hours: bool) -> float | None:
-    match = _SEXAGESIMAL.fullmatch(" ".join(tidy(cell).lower().replace(",", ".").split()))
-    if not match:
+def names_in(columns: Columns, mapped: Mapped, section: str) -> list[str] | None:
+    """Each row's name, empty where it has none; or None if no column holds names."""
+    found = _with_mapped(columns, mapped, section)
+    if (title := _name_column(found)) is None:
         return None
-    sign, whole, mark, minutes, seconds = match.groups()
-    if float(minutes) >= 60 or float(seconds or 0) > 60:
-        return None
-    value = int(whole) + float(minutes) / 60 + float(seconds or 0) / 3600
-    in_hours = mark == "h" or (hours and mark in ": ")
-    return (-value if sign == "-" else value) * (15 if in_hours else 1)
-
-
-def _names(
-    columns: Columns, title: str | None, count: int, settings: Sightlines
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    notes = []
-    names = [""] * count
-    if title is not None:
-        only_once(columns, title)
-        names = [_name(cell) for cell in columns.by_name[title].cells]
-        if len(longest := max(names, key=len)) > MAX_NAME:
-            problem = f"is over the limit of {MAX_NAME} characters for a name. Shorten it."
-            raise columns.fault(title, names.index(longest), problem)
-    if not all(names):
-        notes.append(
-            f"{columns.source}: {names.count('')} sources have no name, and are called after their "
-            "rows. `sightlines.columns` can name the column of names."
-        )
-    if columns.remarks:
-        notes.append(
-            f"{columns.source}: {len(columns.remarks)} first or last rows have no position, and "
-            f"are left out as remarks, such as {columns.remarks[0][:40]!r}. To list one as a "
-            "source, write nan for its position."
-        )
-    if columns.guessed_encoding and not all(name.isascii() for name in names):
-        example = next(name for name in names if not name.isascii())
-        notes.append(
-            f"{columns.source}: not Unicode; read as {columns.guessed_encoding}, which gives names "
-            f"such as {example}. If that is wrong, set `sightlines.encoding`."
-        )
-    names = [name or f"source_{row + 1}" for row, name in enumerate(names)]
-    return _distinct(names, columns, settings), tuple(notes)
+    only_once(columns, found[title])
+    names = [_name(cell) for cell in columns.by_name[found[title]].cells]
+    if len(longest := max(names, key=len, default="")) > MAX_NAME:
+        problem = f"is over the limit of {MAX_NAME} characters for a name. Shorten it."
+        raise columns.fault(found[title], names.index(longest), problem)
+    if title == "source" and "island" in found and all(map(str.isdigit, names)):
+        islands = map(_name, columns.by_name[found["island"]].cells)
+        return [f"island{island}_{name}" for island, name in zip(islands, names, strict=True)]
+    if title == "source_id" and "gaus_id" in found and len(set(names)) < len(names):
+        parts = map(_name, columns.by_name[found["gaus_id"]].cells)
+        return [f"{name}_gaussian{part}" for name, part in zip(names, parts, strict=True)]
+    return names
 
 
 def _name(cell: object) -> str:
     if isinstance(cell, np.floating):
         return "" if np.isnan(cell) else np.format_float_positional(cell, trim="-")
-    return " ".join(unicodedata.normalize("NFC", str(cell)).split())
+    text = str(cell)
+    name = " ".join(unicodedata.normalize("NFC", text).split())
+    return text if name == text else name  # so that a long list holds each name once
 
 
-def _distinct(names: Sequence[str], columns: Columns, settings: Sightlines) -> tuple[str, ...]:
+def _doubts(names: Sequence[str], columns: Columns) -> list[str]:
+    doubts = []
+    if not all(names):
+        doubts.append(
+            f"{names.count('')} sources have no name, and are called after their rows. "
+            "`sightlines.columns` can name the column of names."
+        )
+    if columns.left_out:
+        doubts.append(
+            f"{len(columns.left_out)} lines that could be rows are left out as comments or "
+            f"remarks, such as {columns.left_out[0]!r}. To list one as a source, remove its #, "
+            "move it up from the last row, or write nan for its position."
+        )
+    if hashed := [n for n in names if columns.lines and n[:1] == "#" and not n[1:].isdigit()]:
+        doubts.append(
+            f"{len(hashed)} names begin with #, such as {hashed[0]!r}, and are kept as sources. "
+            "To make such a line a comment, put a space after its #."
+        )
+    if columns.guessed_encoding and not all(name.isascii() for name in names):
+        example = next(name for name in names if not name.isascii())
+        doubts.append(
+            f"not Unicode; read as {columns.guessed_encoding}, which gives names such as "
+            f"{example}. If that is wrong, set `sightlines.encoding`."
+        )
+    return doubts
+
+
+def _distinct(names: list[str], columns: Columns, settings: Sightlines) -> tuple[str, ...]:
     """Names choose the random draws and are how a fit is looked up, so they must differ."""
-    taken, first, copies = set(names), dict[str, int](), dict[str, int]()
-    distinct = []
-    for row, name in enumerate(names):
-        unique = name
-        if first.setdefault(name, row) != row:
-            if settings.duplicate_names == "refuse":
-                raise InputError(
-                    f"{columns.source}: duplicate name {name!r}, at {columns.place(first[name])} "
-                    f"and {columns.place(row)}. Rename one, or set "
-                    '`sightlines.duplicate_names = "number"`.'
-                )
-            while unique in taken:
-                copies[name] = copies.get(name, 1) + 1
-                unique = f"{name}_{copies[name]}"
-            taken.add(unique)
-        distinct.append(unique)
-    return tuple(distinct)
+    taken, seen, copies = set(names), set[str](), dict[str, int]()
+    for row, name in enumerate(names if len(taken) < len(names) else ()):
+        if name in seen and settings.duplicate_names == "refuse":
+            raise InputError(
+                f"{columns.source}: duplicate name {name!r}, at {columns.place(names.index(name))} "
+                f"and {columns.place(row)}. Rename one, or set "
+                '`sightlines.duplicate_names = "number"`.'
+            )
+        while name in seen and names[row] in taken:
+            copies[name] = copies.get(name, 1) + 1
+            names[row] = f"{name}_{copies[name]}"
+        seen.add(name)
+        taken.add(names[row])
+    return tuple(names)

@@ -1,261 +1,375 @@
-"""Spectrum tables: one sightline a file, with its units settled."""
+"""A spectrum table as a sightline, with its units settled."""
 
-import re
-import warnings
 from collections.abc import Iterator
-from difflib import get_close_matches
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
 from ohsurvey._errors import InputError
-from ohsurvey._model.lines import SPEED_OF_LIGHT
-from ohsurvey._readers.tables.columns import Columns, columns_of, only_once, plain_name
-from ohsurvey._readers.tables.delimited import REMARKS, NoHeaderError
+from ohsurvey._model.lines import SPEED_OF_LIGHT, rest_frequency
+from ohsurvey._readers.brightness import Unit
+from ohsurvey._readers.claims import Judge, claims_of
+from ohsurvey._readers.tables import properties, roles
+from ohsurvey._readers.tables.axis import Axis, Context
+from ohsurvey._readers.tables.columns import Columns, columns_of
 from ohsurvey._readers.tables.formats import read_columns
-from ohsurvey._readers.tables.padding import is_padding
-from ohsurvey._settings.inputs import SPECTRUM_COLUMN, TableSettings
+from ohsurvey._readers.tables.layout import NoHeaderError
+from ohsurvey._readers.tables.padding import is_padding, padded_rows, unmeasured
+from ohsurvey._readers.tables.roles import DEPTHS, EXPECTED, QUANTITIES
+from ohsurvey._readers.velocities import MAX_CHANNELS
+from ohsurvey._settings.inputs import TableSettings
 from ohsurvey._sightline import LINES, Array, Kind, Sightline, Spectrum
 
 MAX_TABLE_BYTES = 64 * 2**20
-MAX_CHANNELS = 200_000
 
-_DEPTHS = ("tau", "absorption", "transmission")
-_QUANTITIES = (*_DEPTHS, "texp", "tb")
-_NOT_DATA = ("", "unnamed:_0", "index", "channel", *REMARKS)
-_EXPECTED = (
-    "Name the columns like velocity and tau_1667, or map them under [table.columns] in a "
-    "--config file."
-)
-_COMMON_UNITS = {
-    "km/s": {"km/s": 1.0, "kms-1": 1.0, "kms": 1.0, "m/s": 1e-3, "ms-1": 1e-3},
-    "K": {"k": 1.0, "kelvin": 1.0},
-    "": {"%": 0.01, "none": 1.0, "dimensionless": 1.0, "unitless": 1.0},
-}
+_BLANK_MARKS = (-99, -999, -9999, -99999)
 _DEFAULTS = TableSettings()
 
 
-def read_sightline(path: str | Path, table_settings: TableSettings = _DEFAULTS) -> Sightline:
-    """Read a spectrum table. The sightline is named by the file's stem."""
-    path = Path(path)
-    theirs = {plain_name(title)[0] for title in table_settings.columns.values()}
+@dataclass(frozen=True)
+class Reading:
+    """A sightline as it was read.
 
-    def known(name: str) -> bool:
-        return name in theirs or bool(SPECTRUM_COLUMN.fullmatch(_spelt_out(name)))
+    Attributes
+    ----------
+    error
+        Why it has no spectra, or empty.
+    notes
+        Warnings about its files.
+    frame, convention
+        ``LSRK`` and ``radio``, or empty where the files do not say and those are only assumed.
+    """
 
+    sightline: Sightline
+    error: str = ""
+    notes: tuple[str, ...] = ()
+    frame: str = ""
+    convention: str = ""
+
+
+def stem_of(path: Path) -> str:
+    """The name of a file's sightline."""
+    return Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
+
+
+def spectrum_columns(path: Path, settings: TableSettings) -> Columns:
+    """The columns of a spectrum table in any format."""
     try:
-        columns = read_columns(
-            path, "spectrum table", MAX_TABLE_BYTES, known, table_settings.encoding
+        return read_columns(
+            path,
+            "spectrum table",
+            MAX_TABLE_BYTES,
+            lambda name: roles.known_weight(name, settings),
+            settings.encoding,
+            max_rows=MAX_CHANNELS,
+            rows="channels",
         )
     except NoHeaderError as error:
-        raise InputError(f"{error} {_EXPECTED}") from None
-    name = Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
-    return _Reader(columns, table_settings).sightline(name)
+        raise InputError(f"{error} {EXPECTED}") from None
+
+
+def read_sightline(path: str | Path, table_settings: TableSettings = _DEFAULTS) -> Sightline:
+    """Read a table of one sightline, which is named by the file's stem, without its warnings."""
+    columns = spectrum_columns(Path(path), table_settings)
+    return reading_of(columns, stem_of(Path(path)), table_settings).sightline
 
 
 def sightline_from_table(
     table_or_mapping: Any, name: str, table_settings: TableSettings = _DEFAULTS
 ) -> Sightline:
     """Make a sightline from an astropy Table, or from a mapping of column names to arrays."""
-    return _Reader(columns_of(table_or_mapping, name), table_settings).sightline(name)
+    return reading_of(columns_of(table_or_mapping, name), name, table_settings, "").sightline
 
 
-def _spelt_out(name: str) -> str:
-    """``tau1667`` and ``tau_1667_mhz`` mean ``tau_1667``."""
-    return re.sub(r"_?(\d{4})_?(mhz)?_?", r"_\1_", name).rstrip("_")
+def reading_of(
+    columns: Columns,
+    name: str,
+    settings: TableSettings,
+    stem: str | None = None,
+    strict: bool = True,
+) -> Reading:
+    """One sightline from its columns. ``stem`` is the file's name, which may tell its line."""
+    with np.errstate(all="ignore"):  # absurd numbers become infinite, and are masked or refused
+        return _Reader(columns, settings, name if stem is None else stem, strict).reading(name)
 
 
 class _Reader:
-    def __init__(self, columns: Columns, settings: TableSettings) -> None:
-        self.columns, self.settings = columns, settings
-        self.names = self._recognise()  # ours -> the table's
+    def __init__(self, columns: Columns, settings: TableSettings, stem: str, strict: bool) -> None:
+        self.columns, self.settings, self.stem = columns, settings, stem
+        self.judge, self.claims = Judge(columns.source), claims_of(columns)
+        self.names = roles.recognise(columns, settings, self.judge, stem, strict)
+        self.position = properties.position_of(columns, settings, self.claims, self.judge)
+        self.beam = properties.beam_of(settings, self.claims, self.judge)
+        self.axes: dict[tuple[str, int], Axis] = {}
 
-    def sightline(self, name: str) -> Sightline:
+    def reading(self, name: str) -> Reading:
+        self.lines = roles.named_lines(self.names)
+        if self.lines is None:
+            self.lines = self._unnamed_lines()
+        self.names = roles.with_lines(self.names, self.lines)
         spectra = tuple(spectrum for line in LINES for spectrum in self._spectra(line))
-        if not spectra:
-            raise self._error(f"no spectrum among the columns {self.columns.titles()}. {_EXPECTED}")
+        if not self.lines:
+            titles = self.columns.titles()
+            raise self.judge.refusal(f"no spectrum among the columns {titles}. {EXPECTED}")
         # An empty column stands for a line that was not observed.
         observed = tuple(s for s in spectra if np.isfinite(s.value).any())
         if not observed:
-            raise self._error("no usable channel: every value is empty, NaN or masked.")
-        meta = {str(key).lower(): value for key, value in self.columns.meta.items()}
-        keys = ("ra", "dec", "glon", "glat")
-        position = {k: float(meta[k]) for k in keys if isinstance(meta.get(k), int | float)}
-        return Sightline(name, observed, **position)
-
-    def _error(self, message: str) -> InputError:
-        return InputError(f"{self.columns.source}: {message}")
-
-    def _recognise(self) -> dict[str, str]:
-        present = self.columns.by_name
-        names = {ours: plain_name(title)[0] for ours, title in self.settings.columns.items()}
-        for ours, name in names.items():
-            if name not in present:
-                raise self._error(
-                    f"no column {self.settings.columns[ours]}, which `table.columns` names. "
-                    f"It has {self.columns.titles()}."
-                )
-        skipped = {*names.values(), *(plain_name(title)[0] for title in self.settings.ignore)}
-        for name, column in present.items():
-            ours = _spelt_out(name)
-            if name.rstrip("*") in skipped or name.endswith("*") or ours in self.settings.columns:
-                continue
-            if ours in names:
-                raise self._error(f"two columns hold {ours}. Remove one.")
-            if SPECTRUM_COLUMN.fullmatch(ours):
-                names[ours] = name
-            elif not self.settings.columns and name not in _NOT_DATA:
-                raise self._unknown(column.title, ours)
-        for name in names.values():
-            only_once(self.columns, name)
-        return names
-
-    def _unknown(self, title: str, name: str) -> InputError:
-        options = ["velocity", *(f"{q}_{n}" for q in ("velocity", "tbg") for n in LINES)]
-        options += [f"{q}_{n}{end}" for q in _QUANTITIES for n in LINES for end in ("", "_rms")]
-        close = get_close_matches(name, options, n=1, cutoff=0.75)
-        guess = f" Did you mean {close[0]}?" if close else ""
-        return self._error(
-            f"unknown column {title[:40]!r}.{guess} Rename it, or in a --config file map it with "
-            "`table.columns` or leave it out with `table.ignore`."
+            raise self.judge.refusal("no usable channel: every value is empty, NaN or masked.")
+        sightline = Sightline(name, observed, **self.position)
+        if beam := self.beam:
+            sightline = replace(
+                sightline, beam_major=beam.major, beam_minor=beam.minor, beam_pa=beam.angle
+            )
+        axes = [axis for (_, line), axis in self.axes.items() if line in {s.line for s in observed}]
+        return Reading(
+            sightline,
+            notes=tuple(dict.fromkeys((*self.columns.notes, *self.judge.notes))),
+            frame=min(axis.frame for axis in axes),
+            convention=min(axis.convention for axis in axes),
         )
 
-    def _spectra(self, line: int) -> Iterator[Spectrum]:
-        found = [q for q in _QUANTITIES if f"{q}_{line}" in self.names]
-        needs = {f"{q}_{line}_rms": f"{q}_{line}" for q in _QUANTITIES}
-        needs |= {f"texp_{line}": f"tbg_{line}"}
-        for column, needed in needs.items():
-            if column in self.names and needed not in self.names:
-                raise self._error(f"{column} needs a column {needed}. Add it.")
-        if len(depths := [f"{q}_{line}" for q in found if q in _DEPTHS]) > 1:
-            raise self._error(f"{' and '.join(depths)} say the same thing. Keep one of them.")
-        for quantity in found:
-            yield self._spectrum(line, quantity)
+    def _unnamed_lines(self) -> list[int]:
+        """The line of a spectrum whose name gives none. A band of frequencies may hold several."""
+        if self.settings.line:
+            return [self.settings.line]
+        axis, named = self._axis(0, None), roles.line_in_name(self.stem)
+        stated = axis.lines()
+        if named and (self.settings.together or stated == [named]):
+            return [named]
+        covered = axis.covered_lines()
+        if len(covered) > 1 and not named:
+            return covered
+        if len(stated) == 1 and not named:
+            return stated
+        if not (named or covered):
+            raise self.judge.refusal(
+                "nothing says which line its spectrum is of. Set `table.line` (--line), or name "
+                "its column like tb_1667."
+            )
+        lines = [named] if named else covered
+        if not (named and named in covered):
+            source = "the file's name" if named else "its frequencies"
+            self.judge.warn(
+                f"its line is taken to be {lines[0]} MHz, from {source}. If it is not, set "
+                "`table.line` (--line)."
+            )
+        return lines
 
-    def _spectrum(self, line: int, quantity: str) -> Spectrum:
-        name, unit = f"{quantity}_{line}", "" if quantity in _DEPTHS else "K"
-        axis = f"velocity_{line}" if f"velocity_{line}" in self.names else "velocity"
-        if axis not in self.names:
-            raise self._error(f"{name} needs a column velocity or velocity_{line}. Add one.")
-        velocity, value = self._values(axis, "km/s"), self._values(name, unit)
-        if velocity.ndim != 1 or value.shape != velocity.shape:
-            raise self._error(f"{axis} and {name} must be plain columns of the same length.")
-        rms = self._companion(f"{name}_rms", unit, value)
-        tbg = self._companion(f"tbg_{line}", "K", value) if quantity == "texp" else None
-        if quantity == "texp" and tbg is None and np.isfinite(value).any():
-            raise self._error(f"tbg_{line} is empty. Give the background temperature in K.")
-        if rms is not None and (bad := np.isfinite(value) & (rms <= 0)).any():
-            raise self._error(
+    def _axis_name(self, line: int) -> str:
+        for ours in (f"velocity_{line}", f"frequency_{line}", "velocity", "frequency"):
+            if ours in self.names:
+                return ours
+        if "crval1" in self.columns.by_name or "crval1" in map(str.lower, self.columns.meta):
+            raise self.judge.refusal(
+                "its axis is given only by CRVAL1, as in SDFITS. Export the spectrum against "
+                "velocity or frequency, as GBTIDL's write_ascii does."
+            )
+        own = f" or velocity_{line}" if line else ""
+        raise self.judge.refusal(f"it needs a column velocity{own}. Add one. {EXPECTED}")
+
+    def _axis(self, line: int, value: Array | None) -> Axis:
+        ours = self._axis_name(line)
+        numbers = self._numbers(ours)
+        if numbers.ndim != 1 or (value is not None and value.shape != numbers.shape):
+            raise self.judge.refusal(f"{ours} and its spectrum must be columns of the same length.")
+        if self.columns.spectral_axis is None:
+            numbers[padded_rows(numbers, 0 * numbers if value is None else value)] = np.nan
+        at = (self.position["ra"], self.position["dec"]) if self.position else None
+        context = Context(self.columns, self.settings, self.claims, self.judge, at)
+        return Axis(ours, self.names[ours], numbers, context)
+
+    def _spectra(self, line: int) -> Iterator[Spectrum]:
+        found = [q for q in QUANTITIES if f"{q}_{line}" in self.names]
+        for quantity in QUANTITIES:
+            if f"{quantity}_{line}_rms" in self.names and quantity not in found:
+                name = f"{quantity}_{line}"
+                raise self.judge.refusal(f"{name}_rms needs a column {name}. Add it.")
+        if len(depths := [f"{q}_{line}" for q in found if q in DEPTHS]) > 1:
+            raise self.judge.refusal(
+                f"{' and '.join(depths)} say the same thing. Keep one of them."
+            )
+        for quantity in found:
+            if spectrum := self._spectrum(line, quantity):
+                yield spectrum
+
+    def _spectrum(self, line: int, quantity: str) -> Spectrum | None:
+        name = f"{quantity}_{line}"
+        value = self._numbers(name)
+        if not np.isfinite(value).any():
+            return None
+        axis = self.axes[quantity, line] = self._axis(line, value)
+        if not np.isfinite(axis.given).any():
+            raise self.judge.refusal(f"no usable channel: {axis.ours} is empty.")
+        sharing = [n for n in self.lines or () if self._axis_name(n) == axis.ours]
+        velocity = axis.velocity(line, alone=len(sharing) == 1)
+        rows = self._order(axis, velocity, value)
+        rms = self._companion(f"{name}_rms", value)
+        value[unmeasured(value, rms)] = np.nan
+        value[rows[is_padding(value[rows])]] = np.nan
+        if rms is not None and (bad := np.isfinite(value) & (rms <= 0))[rows].any():
+            raise self.judge.refusal(
                 f"{name}_rms is zero or negative at {self.columns.place(int(bad.argmax()))}. "
                 "Give the noise, or remove the column to have it estimated."
             )
-        rows = self._order(axis, velocity, value)
-        value[rows[is_padding(value[rows])]] = np.nan
-        if quantity in _DEPTHS and self.settings.check_levels:
-            self._check_level(name, value)
+        if self.settings.check_levels and quantity in DEPTHS:
+            self._check_blanks(name, value)
+        unit = self._unit(name, quantity not in DEPTHS)
+        continuum = self._continuum(line, unit)
+        scale = self._scale(name, unit, velocity, continuum)
+        value = value * scale
+        if quantity == "transmission" and isinstance(properties.meaning(unit), Unit):
+            value += self.settings.continuum_subtracted
+        if rms is not None:
+            own = self.columns.by_name[self.names[f"{name}_rms"]].unit.strip("- ")
+            rms = rms * (self._scale(name, own, velocity, continuum) if own else scale)
+        value[~np.isfinite(value)] = np.nan
+        if self.settings.check_levels and quantity in DEPTHS:
+            self._check_level(name, value[rows])
         if quantity == "transmission":
             quantity, value = "absorption", 1 - value
+        tbg = self._background(line, value, velocity) if quantity == "texp" else None
         for companion in (rms, tbg):
             if companion is not None:
                 usable = np.isfinite(companion) & ((companion > 0) | (companion is tbg))
                 value[~usable] = np.nan
                 companion[~usable] = np.median(companion[usable]) if usable.any() else 1.0
         rms, tbg = (None if c is None else c[rows] for c in (rms, tbg))
-        return Spectrum(line, cast(Kind, quantity), velocity[rows], value[rows], rms, tbg)
+        spectrum = Spectrum(line, cast(Kind, quantity), velocity[rows], value[rows], rms, tbg)
+        if quantity in DEPTHS:
+            return replace(spectrum, continuum=continuum[0], unit=continuum[1])
+        own_unit = continuum[1] or unit
+        per_kelvin = np.nan
+        if isinstance(properties.meaning(own_unit), Unit) and (self.beam or "K" in own_unit):
+            per_kelvin = 1 / float(self._scale(name, own_unit, np.zeros(()), continuum))
+        return replace(spectrum, continuum=continuum[0], unit=own_unit, per_kelvin=per_kelvin)
 
-    def _values(self, name: str, unit: str) -> Array:
+    def _numbers(self, name: str) -> Array:
         values = self.columns.numbers(self.names[name])
         if values.ndim == 2 and len(values) == 1:
             values = values[0]  # a FITS table that keeps each spectrum in one cell
         if values.size > MAX_CHANNELS:
-            raise self._error(f"{values.size} channels, over the limit of {MAX_CHANNELS}. Cut it.")
+            raise self.judge.refusal(
+                f"{values.size} channels, over the limit of {MAX_CHANNELS}. Cut it."
+            )
         blank = ~np.isfinite(values) | np.isin(values, self.settings.missing)
-        return np.where(blank, np.nan, values) * self._scale(name, unit)
+        return np.where(blank, np.nan, values)
 
-    def _companion(self, name: str, unit: str, value: Array) -> Array | None:
+    def _companion(self, name: str, value: Array) -> Array | None:
         """A column of noise or background, which may give one number for all channels."""
         if name not in self.names:
             return None
-        values = np.atleast_1d(self._values(name, unit))
+        values = np.atleast_1d(self._numbers(name))
         if np.isnan(values).all():
             return None
-        if np.isnan(values[1:]).all():
+        if values.ndim == 1 and np.isnan(values[1:]).all():
             return np.full(value.shape, values[0])
         if values.shape != value.shape:
-            raise self._error(f"{name} must hold one number, or one for each channel.")
+            raise self.judge.refusal(f"{name} must hold one number, or one for each channel.")
         return values
 
-    def _stated_unit(self, name: str) -> str:
-        given = self.columns.by_name[self.names[name]].unit.strip("- ")
-        if not given and name.startswith("velocity"):
-            return self.settings.velocity_unit or ""
-        if not given and name.endswith("_rms"):
-            return self._stated_unit(name.removesuffix("_rms"))
-        return given
+    def _background(self, line: int, value: Array, velocity: Array) -> Array:
+        name = f"tbg_{line}"
+        if (column := self._companion(name, value)) is not None:
+            unit = self.columns.by_name[self.names[name]].unit.strip("- ") or "K"
+            return column * self._scale(name, unit, velocity, (np.nan, ""))
+        if level := properties.level_of("tbg", self.settings.tbg, line, self.claims, self.judge):
+            scale = self._scale(name, level[1] or "K", velocity, (np.nan, ""))
+            return np.full(value.shape, level[0]) * scale
+        raise self.judge.refusal(
+            f"texp_{line} needs a column {name} of background temperatures in K, or `table.tbg`."
+        )
 
-    def _scale(self, name: str, unit: str) -> float:
-        given = self._stated_unit(name)
-        squeezed = re.sub(r"[\s.^*{}$]", "", given.lower())
-        if not given or squeezed in _COMMON_UNITS[unit]:
-            return _COMMON_UNITS[unit].get(squeezed, 1.0)
-        from astropy import units
+    def _unit(self, name: str, temperature: bool) -> str:
+        column, settings = self.columns.by_name[self.names[name]], self.settings
+        if not temperature and not column.unit and settings.continuum is None:
+            settings = settings.model_copy(update={"unit": None})  # it is meant for the others
+        return properties.unit_of(column, temperature, settings, self.claims, self.judge)
 
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return float(units.Unit(given).to(unit))
-        except (ValueError, TypeError):
-            raise self._error(
-                f"{name} is in {given}, but must be {'in ' + unit if unit else 'a pure number'}. "
-                "Convert it, or correct its unit."
-            ) from None
+    def _continuum(self, line: int, unit: str) -> tuple[float, str]:
+        given = self.settings.continuum
+        level = properties.level_of("continuum", given, line, self.claims, self.judge)
+        if level is None:
+            return np.nan, ""
+        intensity = isinstance(properties.meaning(unit), Unit)
+        return level[0], self.settings.continuum_unit or level[1] or (unit if intensity else "")
 
-    def _order(self, axis: str, velocity: Array, value: Array) -> Any:
+    def _scale(self, name: str, unit: str, velocity: Array, continuum: tuple[float, str]) -> Any:
+        """What turns values in ``unit`` into kelvin, or into a pure number."""
+        meaning, quantity = properties.meaning(unit), name.split("_")[0]
+        if quantity in DEPTHS and isinstance(meaning, float):
+            return meaning
+        if quantity == "transmission" and isinstance(meaning, Unit):
+            level = properties.meaning(continuum[1])
+            if continuum[0] > 0 and isinstance(level, Unit) and level.base == meaning.base:
+                return meaning.scale / (level.scale * continuum[0])
+            raise self.judge.refusal(
+                f"{name} is in {unit}, so it must be divided by its continuum. Give that in "
+                f'`table.continuum`, in {unit}; or if the unit is wrong set `table.unit = ""`.'
+            )
+        if quantity in DEPTHS or not isinstance(meaning, Unit):
+            wanted = "a pure number" if quantity in DEPTHS else "in K or Jy/beam"
+            raise self.judge.refusal(
+                f"{name} is in {unit or 'no unit'}, but must be {wanted}. Convert it, or if that "
+                "unit is wrong set `table.unit`."
+            )
+        if meaning.base == "K":
+            return meaning.scale
+        if meaning.base == "Jy/beam" and not self.beam:
+            raise self.judge.refusal(
+                f"{name} is in {unit}, and no beam is given to turn that into K. Set `table.beam` "
+                '(arcsec); or for absorption set `table.quantity = "transmission"` and '
+                "`table.continuum`."
+            )
+        nominal = self.settings.rest_frequency
+        rest = 1e6 * nominal if nominal else rest_frequency(int(name[-4:]))
+        return meaning.kelvin(rest * (1 - velocity / SPEED_OF_LIGHT), self.beam and self.beam.area)
+
+    def _order(self, axis: Axis, velocity: Array, value: Array) -> Any:
         """The rows that have a velocity, from the lowest velocity to the highest."""
-        if (lost := np.isnan(velocity) & np.isfinite(value)).all():
-            raise self._error(f"no usable channel: {axis} is empty.")
-        rows = np.argsort(velocity, kind="stable")[: np.isfinite(velocity).sum()]
-        steps = np.diff(velocity[rows])
-        if not np.isfinite(value).any():
-            return rows
-        if len(rows) < 2 or lost.sum() > len(rows):
-            raise self._error(f"no usable channels: {axis} has only {len(rows)} values.")
-        if (steps == 0).any():
-            at = int(np.argmin(steps))
-            raise self._error(
-                f"{axis} is {velocity[rows[at]]:g} at both {self.columns.place(rows[at])} and "
-                f"{self.columns.place(rows[at + 1])}. Give each channel once, with enough digits."
+        rows = np.flatnonzero(np.isfinite(velocity))
+        rows = rows[np.argsort(velocity[rows], kind="stable")]
+        lost = np.isnan(axis.given) & np.isfinite(value) & (value != 0)
+        if len(rows) < 2 or lost.sum() > np.isfinite(axis.given).sum():
+            chosen = " in `table.velocity_range`" if self.settings.velocity_range else ""
+            raise self.judge.refusal(
+                f"no usable channels: {axis.ours} has only {len(rows)} values{chosen}."
             )
-        if not self._stated_unit(axis) and np.median(steps) > 20 and np.ptp(velocity[rows]) > 2000:
-            raise self._error(
-                f"{axis} has channels {np.median(steps):g} km/s wide. If it is in m/s, name it "
-                f'"{axis} (m/s)" or set `table.velocity_unit`.'
+        if lost.any():
+            self.judge.warn(f"{lost.sum()} values have no {axis.ours}, and are left out.")
+        if (same := np.diff(velocity[rows]) == 0).any():
+            first, second = rows[same.argmax() :][:2]
+            raise self.judge.refusal(
+                f"{axis.ours} is {axis.given[first]:g} at both {self.columns.place(first)} and "
+                f"{self.columns.place(second)}. Give each channel once, with enough digits."
             )
-        if np.abs(velocity[rows]).max() >= SPEED_OF_LIGHT:
-            raise self._error(f"{axis} exceeds the speed of light. Give radio velocities in km/s.")
         return rows
+
+    def _check_blanks(self, name: str, value: Array) -> None:
+        if len(marks := value[np.isin(value, _BLANK_MARKS)]):
+            raise self.judge.refusal(
+                f"{name} holds {marks[0]:g}. If that marks a blank, empty those cells or set "
+                f"`table.missing = [{marks[0]:g}]`."
+            )
 
     def _check_level(self, name: str, value: Array) -> None:
         """Most channels hold no line, so their level shows what a column really is."""
         finite = value[np.isfinite(value)]
         if not len(finite):
             return
-        if len(sentinels := finite[np.isin(finite, (-99, -999, -9999, -99999))]):
-            raise self._error(
-                f"{name} holds {sentinels[0]:g}. If that marks a blank, empty those cells or set "
-                f"`table.missing = [{sentinels[0]:g}]`."
-            )
         level, line = float(np.median(finite)), name[-4:]
         ends = np.median(np.r_[finite[: len(finite) // 10 + 1], finite[-len(finite) // 10 :]])
         if name.startswith("transmission"):
             wrong = abs(level - 1) > 0.5 and abs(ends - 1) > 0.5
             advice = f"not 1. If it is τ or 1 − exp(−τ), call it tau_{line} or absorption_{line}"
+            if self.settings.continuum is not None:
+                advice = "not 1. Check `table.continuum` and `table.continuum_subtracted`"
         else:
             wrong = abs(level - 1) < 0.3 and abs(ends - 1) < 0.3
             advice = f"not 0. If it is exp(−τ), call it transmission_{line}"
         if wrong:
-            raise self._error(
+            raise self.judge.refusal(
                 f"{name} sits near {level:.2g}, {advice}. If it is right as it is, set "
                 "`table.check_levels = false`."
             )
