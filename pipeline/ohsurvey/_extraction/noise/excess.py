@@ -223,7 +223,7 @@ def _centred(rows: Spectra, sigma: float) -> tuple[Array, Array, NDArray[np.bool
     low, middle, high = percentiles = np.percentile(rows, [15.87, 50, 84.13], axis=1)
     centred = rows - middle[:, None]
     kept = np.abs(centred) <= OUTLIER * np.maximum((high - low) / 2, sigma)[:, None]
-    return centred, percentiles, kept
+    return centred, percentiles.astype(float), kept
 
 
 def _raise(variance: Array, window: _Window) -> None:

@@ -34,7 +34,7 @@ class NoiseCube:
 
     def read(self, cube: Cube, x: Indices, y: Indices) -> Spectra:
         """The noise at the cube's pixels, in its unit; NaN where it is unknown."""
-        u, v = x + 0.0, y + 0.0
+        u, v = x.astype(float), y.astype(float)
         if not self.sky.matches(cube.sky):
             u, v = self.sky.pixels(*cube.sky.positions(x, y))
         inside = self.sky.contains(u, v)

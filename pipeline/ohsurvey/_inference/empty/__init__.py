@@ -1,0 +1,1 @@
+"""Sightlines of plain noise, settled without a search or a sampler."""
