@@ -1,7 +1,8 @@
 """The cost of storing results and of presenting them, as the number of sightlines grows.
 
-Run as ``python benchmarks/catalogue.py [--sightlines N]``. The fits are made up, and a third of
-them have a cloud. Each step runs in a process of its own, to measure its peak memory.
+Run as ``python benchmarks/catalogue.py [--sightlines N] [--steps WORD ...]``. The fits are made up:
+a third of them have a cloud, and one in 25 a maser. Each step runs in a process of its own, to
+measure its peak memory, on N / 10 sightlines and then on N. A million need 5 GB of disk.
 """
 
 import argparse
@@ -16,14 +17,32 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 SIDE = 1000  # pixels in a row of the map
 
+# Each command's arguments, after the catalogue. Its output goes to a temporary folder.
+COMMANDS = {
+    "components.fits": "export -o t.fits",
+    "components.vot": "export -o t.vot",
+    "features.fits": "export --table features --assume-tex 5 -o features.fits",
+    "features.mrt": "export --table features -o features.mrt",
+    "features.tex": "export --table features -o features.tex",
+    "masers.ecsv": "export --table masers -o masers.ecsv",
+    "integrals.fits": "export --table integrals --velocity -2 2 -o integrals.fits",
+    "maps": "maps -o maps",
+    "report": "report -o report",
+}
+
 
 def write(path: Path, sightlines: int) -> None:
     from ohsurvey._catalogue.reader import Metadata
     from ohsurvey._catalogue.records import pack
     from ohsurvey._catalogue.writer import CatalogueWriter
+    from ohsurvey._flags import Flag
+    from ohsurvey._inference.summaries.features import with_features
     from support.results import cloud, make_record, sky_header
 
     kinds = [make_record(k, None, [cloud(k / 3 - 12)] * (k % 3 == 0)) for k in range(75)]
+    for k in (0, 27, 51):
+        kinds[k] = make_record(k, None, [cloud(8, 1, (0, -0.2, 0, 0))], flags=Flag.MASER)
+    kinds = [replace(r, fit=with_features(r.sightline, r.fit, {})) for r in kinds]
 
     def record(key):
         like = kinds[key % len(kinds)]
@@ -37,9 +56,10 @@ def write(path: Path, sightlines: int) -> None:
             writer.append(pack(map(record, range(start, min(start + 250, sightlines)))))
 
 
-def measure(*arguments: object) -> tuple[float, float]:
+def measure(folder: str, *arguments: object) -> tuple[float, float]:
     """CPU seconds and peak megabytes of a Python process."""
-    with subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL) as job:
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as job:
         _, status, usage = os.wait4(job.pid, 0)
     if status:
         raise SystemExit(f"failed: {arguments}")
@@ -48,7 +68,8 @@ def measure(*arguments: object) -> tuple[float, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sightlines", type=int, default=100_000)
+    parser.add_argument("--sightlines", type=int, default=20_000)
+    parser.add_argument("--steps", nargs="+", default=[""], help="only those with these words")
     parser.add_argument("--write", type=Path, help="only write such a catalogue")
     arguments = parser.parse_args()
     if arguments.write:
@@ -59,15 +80,18 @@ def main() -> None:
     for size in sizes:
         with TemporaryDirectory() as folder:
             path = Path(folder, "catalogue.h5")
-            steps = {"pack, write": (__file__, "--write", path, "--sightlines", size)}
-            for command, output in (("export", "t.fits"), ("maps", "maps"), ("report", "report")):
-                steps[command] = ("-m", "ohsurvey", command, path, "-o", Path(folder, output))
+            script = Path(__file__).resolve()
+            steps = {"pack, write": (script, "--write", path, "--sightlines", size)}
+            for name, line in COMMANDS.items():
+                if any(word in name for word in arguments.steps):
+                    command, *options = line.split()
+                    steps[name] = ("-m", "ohsurvey", command, path, *options)
             for name, step in steps.items():
-                results.setdefault(name, []).append(measure(*step))
-    print(f"{'':12}{sizes[0]:>18,}{sizes[1]:>18,}   time ratio   memory ratio")
+                results.setdefault(name, []).append(measure(folder, *step))
+    print(f"{'':16}{sizes[0]:>18,}{sizes[1]:>18,}   time ratio   memory ratio")
     for name, (small, large) in results.items():
         cells = "".join(f"{seconds:8.1f} s{mb:5.0f} MB" for seconds, mb in (small, large))
-        print(f"{name:12}{cells}{large[0] / small[0]:13.1f}{large[1] / small[1]:15.1f}")
+        print(f"{name:16}{cells}{large[0] / small[0]:13.1f}{large[1] / small[1]:15.1f}")
 
 
 if __name__ == "__main__":

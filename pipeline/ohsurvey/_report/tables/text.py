@@ -41,10 +41,8 @@ def outcome(record: Record) -> str:
     """What was found, or why nothing was, in a few words."""
     if record.fit is None:
         return f"not fitted ({record.status})"
-    found, features = len(record.fit.components), len(record.fit.features)
+    found = len(record.fit.components)
     count = counted(found, "component") if found else "no component"
-    if features:
-        count = f"{counted(features, 'feature')} of {count}"
     return f"{count}, {MODELS[record.fit.model].title} model"
 
 
@@ -134,8 +132,10 @@ def describe(record: Record) -> str:
         return "\n".join([*lines, *map(printable, record.reason.splitlines())])
     if fit.components:
         names, *rows = component_cells(fit)
-        lines += [*_aligned(feature_cells(fit)), *_flips(fit), ""] if fit.features else []
-        lines += _aligned([["component", *names[1:]], *rows])
+        if fit.features:
+            lines += [*_aligned(feature_cells(fit)), *_flips(fit), ""]
+            names[0] = "component"
+        lines += _aligned([names, *rows])
     lines += _masers(fit)
     lines.append("rms: " + ", ".join(f"{s.kind}_{s.line} {s.rms:.2g}" for s in fit.spectra))
     for segment in fit.segments:
