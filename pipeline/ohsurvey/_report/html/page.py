@@ -41,7 +41,7 @@ def write_report(
             raise InputError(f"{option} must be zero or more.")
     report_folder.prepare(folder, overwrite)
     edits = _edits(catalogue)
-    totals, listing = _gathered(catalogue, edits)
+    totals, listing = gathered(catalogue, edits)
     identity = totals.identity.hexdigest()[:16]
     stamp = hashlib.sha256(f"{identity} {max_megabytes}".encode()).hexdigest()[:16]
 
@@ -99,7 +99,8 @@ def _edits(catalogue: Catalogue) -> dict[int, list[dict[str, Any]]]:
     return dict(edits)
 
 
-def _gathered(catalogue: Catalogue, edits: dict[int, Any]) -> tuple[Totals, Listing]:
+def gathered(catalogue: Catalogue, edits: dict[int, Any]) -> tuple[Totals, Listing]:
+    """One pass over the catalogue, in memory that does not grow with it."""
     totals, listing = Totals(), Listing(edits)
     totals.identity.update(json.dumps(edits).encode())
     integrals = ["sightline", *(column.name for column in INTEGRALS)]

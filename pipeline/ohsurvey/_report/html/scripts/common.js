@@ -41,9 +41,21 @@ function extent(values) {
   return [lo, hi];
 }
 
+function showTip({ clientX, clientY }, ...text) {
+  const tip = fill(byId("tip"), text);
+  tip.hidden = false;
+  tip.style.left = "0";
+  const top = clientY + 14 + tip.offsetHeight > innerHeight ? clientY - 8 - tip.offsetHeight : clientY + 14;
+  Object.assign(tip.style, { left: `${Math.min(clientX + 8, innerWidth - tip.offsetWidth - 20)}px`, top: `${top}px` });
+}
+
+function hideTip() {
+  byId("tip").hidden = true;
+}
+
 const raised = (flags) => about.flags.filter((flag) => flags & flag.bit);
-const flagChip = (flag) =>
-  element("abbr", { className: flag.doubtful ? "flag doubt" : "flag", title: flag.meaning }, flag.name);
+const flagChip = ({ name, meaning, doubtful }) =>
+  element("abbr", { className: doubtful ? "flag doubt" : "flag", ariaDescription: meaning, onmouseenter: (event) => showTip(event, meaning), onmouseleave: hideTip }, name);
 const flagChips = (flags) => raised(flags).flatMap((flag) => [flagChip(flag), " "]);
 
 /** Round numbers for the ticks of a logarithmic scale, from the logarithms of its ends. */

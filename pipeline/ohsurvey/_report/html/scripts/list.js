@@ -78,7 +78,7 @@ function sightlineColumns() {
   const text = (id, title, value, show = value) => ({ id, title, text: true, value, show });
   const problem = (row) => (s.status[row] === "ok" ? "" : s.status[row]);
   const status = (row) =>
-    problem(row) && element("abbr", { className: SHOW.failed(row) ? "flag doubt" : "flag", title: s.reason[row] }, problem(row));
+    problem(row) && flagChip({ name: problem(row), meaning: s.reason[row] || "No reason was recorded.", doubtful: SHOW.failed(row) });
   const flagText = (row) => problem(row) + raised(s.flags[row]).map((flag) => flag.name);
   return [
     text("name", "Name", (row) => s.name[row], fitLink),

@@ -92,7 +92,7 @@ function drawMap(choice, points, colour, title, isSky) {
   };
   return plot(node, traces.map(({ meta, ...trace }) => trace), layout, {
     plotly_click: (event) => pointed(event) && location.assign(fitAddress(pointed(event).row)),
-    plotly_hover: (event) => pointed(event) && showTip(event.event, pointed(event).row),
+    plotly_hover: (event) => pointed(event) && pointAt(event.event, pointed(event).row),
     plotly_unhover: hideTip,
     plotly_doubleclick: () => zoom(null),
     plotly_relayout: (change) =>
@@ -100,15 +100,11 @@ function drawMap(choice, points, colour, title, isSky) {
   });
 }
 
-function showTip({ clientX, clientY }, row) {
+function pointAt(event, row) {
   const { name, snr, status } = sightlines;
   const outcome = snr[row] === null ? (SHOW.empty(row) ? "nothing found" : status[row]) : `S/N ${fixed(snr[row], 1)}`;
-  const tip = fill(byId("tip"), element("b", {}, name[row]), ` ${outcome}`);
-  tip.hidden = false;
-  Object.assign(tip.style, { left: `${Math.min(clientX + 12, innerWidth - tip.offsetWidth - 4)}px`, top: `${clientY + 12}px` });
+  showTip(event, element("b", {}, name[row]), ` ${outcome}`);
 }
-
-const hideTip = () => (byId("tip").hidden = true);
 
 async function drawMaps(isCurrent) {
   const [clouds] = await Promise.all([loadData("clouds"), loadPlotly()]);
