@@ -201,10 +201,10 @@ class Catalogue(_Tables):
         return len(self._stored)
 
     def __getitem__(self, which: str | int) -> Result:
-        return self._result(self._stored.record(which))
+        return self._result(self._stored.record(which, "try"))
 
     def __iter__(self) -> Iterator[Result]:
-        return map(self._result, self._stored.records())
+        return map(self._result, self._stored.records(dropped="try"))
 
     def _result(self, record: Record) -> Result:
         return Result(record, self._stored.settings_of(record.key), self._stored.metadata)

@@ -62,6 +62,8 @@ def merge_run(
         folder.check_holds(manifest.identity)
         write_summary(folder, totals, ledger, checksum)
         folder.sweep()
+        if not partial and manifest.settings.get("storage", {}).get("spectra") == "detections":
+            folder.discard_spectra()
     return totals
 
 

@@ -93,7 +93,8 @@ def run_survey(
             return totals
         for attempt in range(MOST_ROUNDS):
             run.fit_missing(workers, retry_failed and attempt == 0)
-            run.discard_spectra()
+            if not run.job.keep_empty:
+                folder.discard_spectra()
             with suppress(UnfinishedError):
                 return merge_run(folder, progress, manifest=run.manifest)
             run.read_ledger()
@@ -224,11 +225,6 @@ class Run:
             total=total and total - done - (0 if retry_failed else failed),
         ).run(workers)
         return True
-
-    def discard_spectra(self) -> None:
-        """Delete any extracted spectra that are not wanted, which a killed job may have left."""
-        for index in () if self.job.keep_empty else range(len(self.tiles)):
-            self.job.folder.block_path(index).unlink(missing_ok=True)
 
 
 def beginning(done: int) -> str:

@@ -54,7 +54,7 @@ class NoiseSpectrum:
     ratio: Array
 
 
-def open_noise(path: Path, cube: Cube) -> NoiseCube | NoiseSpectrum:
+def open_noise(path: Path, cube: Cube, notes: list[str]) -> NoiseCube | NoiseSpectrum:
     """Read the header of a noise cube, or the whole of a noise spectrum."""
     try:
         image = open_image(path, "noise file")
@@ -67,11 +67,12 @@ def open_noise(path: Path, cube: Cube) -> NoiseCube | NoiseSpectrum:
             is_fits = path.name.lower().removesuffix(".gz").endswith((".fits", ".fit", ".fts"))
             raise (not_an_image if is_fits else not_a_table) from None
         return _spectrum(path, _from_table(table, cube), cube)
+    notes += image.notes
     channels = _matching_channels(image, cube)
     if image.raster.shape[:2] == (1, 1):
         origin = np.zeros(1, np.int64)
         return _spectrum(path, read_spectra(image.raster, origin, origin, channels, 0)[0], cube)
-    sky = sky_grid(image.keywords, image.axes, path)
+    sky = sky_grid(image.keywords, image.axes, path, notes)
     return NoiseCube(image.raster, sky, channels, _scale(image, cube))
 
 

@@ -18,7 +18,7 @@ def with_noise(cube: Cube, config: RunConfig, notes: list[str]) -> tuple[Cube, N
     """A cube's source of noise, and the cube with any channels masked for which it gives none."""
     settings = config.sightlines
     if cube.settings.noise:
-        given = open_noise(cube.settings.noise, cube)
+        given = open_noise(cube.settings.noise, cube, notes)
         if isinstance(given, NoiseSpectrum) and (unknown := np.isnan(given.ratio)).any():
             notes.append(
                 f"{given.path}: no noise for {unknown.sum()} channels of {cube.line} MHz, which "

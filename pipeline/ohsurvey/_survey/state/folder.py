@@ -41,6 +41,11 @@ class RunFolder:
         """The extracted spectra of a tile."""
         return self.path / "spectra" / f"{tile:06d}.spectra"
 
+    def discard_spectra(self) -> None:
+        """Delete the extracted spectra, including those that shards shared or a killed job left."""
+        for path in (self.path / "spectra").glob("*.spectra"):
+            path.unlink(missing_ok=True)
+
     def new_part_path(self, shard: Shard) -> Path:
         """A name that no other process will choose, and that sorts by time."""
         name = f"{time.time_ns() // 10**6:014d}-{shard.index}of{shard.count}-{secrets.token_hex(5)}"
