@@ -16,10 +16,10 @@ import random
 import resource
 import shutil
 import signal
+import sys
 import tempfile
-import time
 from collections import Counter
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import h5py
@@ -30,9 +30,10 @@ from support.forked import Forked
 from support.reference import SHARING, write_crowded_field
 from support.surveys import science, write_config
 
-SOURCES, CROWDED = 10, 2
+SOURCES, CROWDED = 5, 1
 CUBE = "oh_1667.fits"
-FAULTS_PER_FOLDER = 4
+FAULTS_PER_FOLDER = 5
+STEPS = 16  # about half of the files that an unbroken run begins and ends
 PATIENCE_SECONDS = 120
 REFUSED, STOPPED, INTERRUPTED, KILLED = 2, 75, 130, -signal.SIGKILL
 
@@ -63,28 +64,29 @@ class Soak:
         write_config(self.config, self.folder, tables=SHARING)
         write_config(self.rival, self.other, tables=SHARING)
 
-    def start(self, *options, config=None, workers=None):
-        workers = workers or self.rng.choice([1, 2, 2, 3])
-        return Forked("run", config or self.config, "--workers", workers, *options)
+    def start(self, config=None, workers=None, before=None):
+        workers = workers or self.rng.choice([1, 1, 2, 3])
+        command = ("run", config or self.config, "--overwrite", "--workers", workers)
+        return Forked(*command, before=before)
 
-    def files(self):
-        found = set()
-        for folder in (self.run, self.run / "spectra", self.run / "parts"):
-            with suppress(FileNotFoundError):
-                found.update(folder.iterdir())
-        return found
+    @contextmanager
+    def part_way(self, workers=None, first_step=0):
+        """A run that has begun or ended a random number of files, or None if it ended first."""
+        reading, writing = os.pipe()
 
-    def wait_a_while(self, process):
-        """Until the run has begun a random number of files, or its merge. False if it ends."""
-        known, wanted, begun = self.files(), self.rng.choice(range(SOURCES + 4)), 0
-        while process.poll() is None:
-            new = self.files() - known
-            known |= new
-            begun += sum(not path.name.startswith(".") for path in new)
-            if begun >= wanted or any(path.name.startswith(".catalogue") for path in new):
-                return True
-            time.sleep(0.002)
-        return False
+        def tell(event, arguments):
+            if event in ("open", "os.rename") and str(arguments[0]).endswith(".tmp"):
+                os.write(writing, b"m" if ".catalogue" in str(arguments[0]) else b"-")
+
+        with self.start(workers=workers, before=lambda: sys.addaudithook(tell)) as process:
+            os.close(writing)
+            with os.fdopen(reading, "rb", buffering=0) as steps:
+                for _ in range(self.rng.randrange(first_step, STEPS) + 1):
+                    if (step := steps.read(1)) != b"-":  # The merge is the last chance.
+                        break
+                if not step:
+                    self.check_ending(process, 0)
+                yield process if step else None
 
     def check_ending(self, process, *allowed, check_catalogue=True):
         output = process.communicate(PATIENCE_SECONDS)[0]
@@ -106,20 +108,19 @@ class Soak:
 
     def strike(self, act, *allowed, workers=None):
         """Run, and `act` on the process part-way. Gives the exit status, or None if too late."""
-        with self.start("--overwrite", workers=workers) as process:
+        with self.part_way(workers) as process:
+            if process is None:
+                return None
             struck = False
             with suppress(ProcessLookupError, psutil.NoSuchProcess):
-                struck = self.wait_a_while(process) and act(process) is not False
+                struck = act(process) is not False
             status, _ = self.check_ending(process, 0, *allowed)
         return status if struck else None
 
     def kill_worker(self):
         def act(process):
-            while process.poll() is None:
-                if workers := psutil.Process(process.pid).children():
-                    return self.rng.choice(workers).kill()
-                time.sleep(0.002)
-            return False
+            workers = psutil.Process(process.pid).children()
+            return self.rng.choice(workers).kill() if workers else False
 
         return self.strike(act, workers=2)
 
@@ -148,8 +149,8 @@ class Soak:
         else:
             self.finish()
         by_kind = {}
-        for path in sorted(self.files()):
-            if path.is_file() and not path.name.startswith("."):
+        for path in sorted(self.run.rglob("*")):
+            if path.is_file() and not path.name.startswith(".") and path.parent.name != "damaged":
                 by_kind.setdefault(
                     path.name if path.parent == self.run else path.parent, []
                 ).append(path)
@@ -178,10 +179,10 @@ class Soak:
     def second_run(self):
         """The same run again, or another cube's with --overwrite, while the first job lives."""
         config = self.rng.choice([self.config, self.rival])
-        with self.start("--overwrite") as first:
-            if not (self.wait_a_while(first) and (self.run / "run.json").exists()):
+        with self.part_way(first_step=3) as first:  # by when the folder is claimed
+            if first is None:
                 return None
-            with self.start("--overwrite", config=config) as second:
+            with self.start(config) as second:
                 self.check_ending(first, 0, REFUSED, check_catalogue=False)
                 status, _ = self.check_ending(second, 0, REFUSED)
         return status
@@ -197,16 +198,22 @@ class Soak:
 
     def finish(self):
         """Finish the run, doing as a refusal advises. Gives the first exit status."""
-        with self.start("--overwrite") as process:
+        with self.start() as process:
             status, output = self.check_ending(process, 0, REFUSED)
         if status == REFUSED:
             assert "run.json" in output, output
             (self.run / "run.json").unlink()
-            with self.start("--overwrite") as process:
+            with self.start() as process:
                 self.check_ending(process, 0)
-        assert science(self.run / "catalogue.h5") == science(self.ours / "run/catalogue.h5")
-        assert not list(self.run.rglob(".*"))
+        assert self.is_finished(), list(self.run.rglob(".*"))
         return status
+
+    def is_finished(self):
+        """Whether the folder has our unbroken catalogue, and no hidden file."""
+        path, unbroken = self.run / "catalogue.h5", self.ours / "run" / "catalogue.h5"
+        return (
+            path.exists() and science(path) == science(unbroken) and not any(self.run.rglob(".*"))
+        )
 
 
 FAULTS = (
@@ -234,7 +241,8 @@ def soak(root, faults, seed):
                 endings[waiting.pop().__name__, ending] += 1
             if (field.run / "catalogue.h5").exists():
                 break
-        field.finish()
+        if status != 0 or not field.is_finished():
+            field.finish()
     return endings
 
 

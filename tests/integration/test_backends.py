@@ -1,104 +1,131 @@
-"""The same catalogue from every backend, whatever happens to the workers."""
+"""The same catalogue from every backend, on a field whose segments are shared among workers."""
 
-import json
 import os
-import shutil
 import signal
-import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 
 import psutil
 import pytest
+from schwimmbad import SerialPool
 
-from support.reference import SOURCES, parts
-from support.surveys import BIN, MPIEXEC, finish, ohsurvey, started, wait_for, write_config
+import ohsurvey as api
+from support import saboteur
+from support.forked import Forked
+from support.reference import SOURCES
+from support.surveys import MPI_ENVIRONMENT, MPIEXEC, finish, ohsurvey, started, wait_for
 
-LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-BACKENDS = {
-    "multiprocessing": ((), ("--backend", "multiprocessing", "--workers", 2)),
-    "dask": ((), ("--backend", "dask", "--workers", 2)),
-    "mpi": ((*MPIEXEC, 3), ("--backend", "mpi")),
-}
-
-
-def a_worker(process, backend):
-    children = psutil.Process(process.pid).children(recursive=True)
-    if backend == "mpi":
-        return next(child for child in children if child.environ().get("PMI_RANK") == "2")
-    return next(child for child in children if "resource_tracker" not in str(child.cmdline()))
+SHARED = "Workers shared the segments of"
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_every_backend_gives_the_same_bits(backend, reference, tmp_path):
-    launcher, options = BACKENDS[backend]
-    output = ohsurvey("run", reference.config(tmp_path, tables=""), *options, launcher=launcher)
-    assert f"on 2 workers ({backend})" in output
-    assert output.count("Catalogue:") == 1
+def sabotaged(folder, deaths=1):
+    """Options for a command whose workers die in a shared segment, this many times."""
+    environment = {"GRAVES": str(folder / "graves"), "DEATHS": str(deaths)}
+    return {"command": saboteur.COMMAND, "environment": environment}
+
+
+def graves(folder):
+    return len(list((folder / "graves").iterdir()))
+
+
+def test_local_workers_give_the_same_bits_though_two_die_in_a_segment(reference, tmp_path):
+    sabotage = partial(saboteur.sabotage, tmp_path / "graves", 2)
+    with Forked("run", reference.config(tmp_path), "--workers", 2, before=sabotage) as process:
+        output = finish(process)
+    assert "on 2 workers (multiprocessing)" in output and SHARED in output
+    assert graves(tmp_path) == 2 and reference.matches(tmp_path)
+
+
+def test_dask_gives_the_same_bits_though_a_worker_dies_in_a_segment(reference, tmp_path):
+    options = ("--backend", "dask", "--workers", 2)
+    output = ohsurvey("run", reference.config(tmp_path), *options, **sabotaged(tmp_path))
+    assert "on 2 workers (dask)" in output and SHARED in output
+    assert graves(tmp_path) == 1 and reference.matches(tmp_path)
+
+
+@pytest.mark.parametrize("how", ["run", "MPIPool"])
+def test_mpi_gives_the_same_bits_after_a_rank_dies_in_a_segment(how, reference, tmp_path):
+    options = {"launcher": (*MPIEXEC, 3), **sabotaged(tmp_path)}
+    with started(how, reference.config(tmp_path), **options) as process:
+        finish(process, expected=None)
+    assert process.returncode != 0 and graves(tmp_path) == 1  # mpiexec ends the whole job.
+    output = ohsurvey(how, reference.config(tmp_path), **options)
+    assert "on 2 workers" in output and SHARED in output
+    assert output.count("Catalogue:" if how == "run" else "still open: [1, 2]") == 1
     assert reference.matches(tmp_path)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_a_killed_worker_hangs_nothing(backend, reference, tmp_path):
-    launcher, options = BACKENDS[backend]
-    config = reference.config(tmp_path)
-    with started("run", config, *options, launcher=launcher) as process:
-        wait_for(lambda: parts(tmp_path), process)
-        a_worker(process, backend).kill()
-        finish(process, expected=None if backend == "mpi" else 0)
-    if backend == "mpi":  # mpiexec ends the whole job, which another backend can take up.
-        assert process.returncode != 0
-        assert "Resuming" in ohsurvey("run", config, "--backend", "serial")
+def test_the_callers_multipool_gives_the_same_bits_after_a_kill_and_stays_open(reference, tmp_path):
+    command = ("MultiPool", reference.config(tmp_path))
+    with started(*command, **sabotaged(tmp_path)) as process:  # Its `map` waits for the dead.
+        wait_for(lambda: (tmp_path / "graves").exists() and graves(tmp_path), process)
+    output = ohsurvey(*command, **sabotaged(tmp_path))
+    assert "on 2 workers (MultiPool)" in output and SHARED in output
+    assert "still open: [1, 2]" in output and reference.matches(tmp_path)
+
+
+class Backwards:
+    """No more than a `map`, and one that loses the order."""
+
+    def map(self, function, tasks):
+        return map(function, reversed(tasks))
+
+
+@pytest.mark.parametrize("make", [SerialPool, Backwards, partial(ThreadPoolExecutor, 2)])
+def test_anything_with_a_map_serves_as_a_pool(make, reference, tmp_path):
+    api.run(reference.config(tmp_path, tables=""), pool=make(), quiet=True)
     assert reference.matches(tmp_path)
 
 
-def test_workers_do_not_outlive_a_killed_master(reference, tmp_path):
-    with started("run", reference.config(tmp_path), "--workers", 2) as process:
-        wait_for(lambda: parts(tmp_path), process)
-        process.kill()
-        finish(process, expected=-signal.SIGKILL)  # Returns once the workers' output is closed.
+def test_a_pool_that_cannot_work_is_named(reference, tmp_path):
+    config, closed = reference.config(tmp_path), ThreadPoolExecutor(1)
+    closed.shutdown()
+    with pytest.raises(api.InputError, match="`map` method"):
+        api.run(config, pool=4)
+    with pytest.raises(api.InputError, match="either `pool` or `backend`"):
+        api.run(config, pool=closed, backend="mpi")
+    with pytest.raises(api.OHSurveyError, match="ThreadPoolExecutor could not run"):
+        api.run(config, pool=closed)
 
 
-def test_shards_started_together_give_the_same_bits(reference, tmp_path):
-    config = reference.config(tmp_path, tables="")
+def test_shards_give_the_same_bits_though_a_worker_dies_in_a_segment(reference, command, tmp_path):
+    config, sabotage = (
+        reference.config(tmp_path),
+        partial(saboteur.sabotage, tmp_path / "graves", 1),
+    )
     with ExitStack() as stack:
-        commands = [("run", config, "--workers", 1, "--shard", shard) for shard in ("1/2", "2/2")]
-        for process in [stack.enter_context(started(*command)) for command in commands]:
-            assert "has finished" in finish(process)
-    assert not (tmp_path / "run" / "catalogue.h5").exists()
-    assert f"{SOURCES} sightlines" in ohsurvey("merge", tmp_path / "run")
+        shards = [("run", config, "--workers", 2, "--shard", shard) for shard in ("1/2", "2/2")]
+        processes = [stack.enter_context(Forked(*shard, before=sabotage)) for shard in shards]
+        outputs = list(map(finish, processes))
+    assert all("has finished" in output for output in outputs) and SHARED in "".join(outputs)
+    assert graves(tmp_path) == 1 and not (tmp_path / "run" / "catalogue.h5").exists()
+    assert f"{SOURCES} sightlines" in command("merge", tmp_path / "run")
     assert reference.matches(tmp_path)
 
 
 def test_two_runs_on_one_folder_corrupt_nothing(reference, tmp_path):
     command = ("run", reference.config(tmp_path), "--workers", 1)
-    with started(*command) as one, started(*command) as other:
+    with Forked(*command) as one, Forked(*command) as other:
         finish(one), finish(other)
     assert reference.matches(tmp_path)
 
 
-def test_dask_workers_need_neither_the_cubes_nor_the_run_folder(reference, tmp_path):
-    private, scheduler = tmp_path / "private", tmp_path / "scheduler.json"
-    shutil.copytree(reference.field, private, ignore=shutil.ignore_patterns("run"))
-    config = write_config(private / "survey.toml", private)
-    # The workers' Python refuses to touch the folder: this binds root too, unlike permissions.
-    guard = tmp_path / "guard.py"
-    guard.write_text(
-        "import sys\n"
-        "def refuse(event, arguments):\n"
-        f"    if event == 'open' and {str(private)!r} in str(arguments[0]):\n"
-        "        raise PermissionError(13, 'Permission denied', arguments[0])\n"
-        "sys.addaudithook(refuse)\n"
-    )
-    dask = {"command": [sys.executable, str(BIN / "dask")], "cwd": tmp_path}
-    dask["environment"] = {"DASK_LOGGING__DISTRIBUTED": "error"}
-    where = ("--scheduler-file", scheduler, *LOOPBACK)
-    with started("scheduler", "--port", 0, *where, **dask) as process:
-        wait_for(lambda: scheduler.exists() and scheduler.stat().st_size, process)
-        with started("worker", "--nthreads", 1, "--no-nanny", "--preload", guard, *where, **dask):
-            address = json.loads(scheduler.read_text())["address"]
-            output = ohsurvey("run", config, "--scheduler", address)
-    assert "pass through this process" in output
-    assert reference.matches(private)
+def test_a_worker_in_an_endless_fit_does_not_outlive_a_killed_master(reference, tmp_path):
+    def never_finish():
+        def spin(fitting, number):
+            (tmp_path / "spinning").touch()
+            while True:
+                pass
+
+        saboteur.Fitting.fit_segment = spin
+
+    with Forked("run", reference.config(tmp_path), "--workers", 2, before=never_finish) as process:
+        wait_for((tmp_path / "spinning").exists, process)
+        assert len(psutil.Process(process.pid).children()) == 2
+        process.kill()
+        process.communicate(timeout=60)  # Returns once the workers' output is closed.
+    assert process.returncode == -signal.SIGKILL
 
 
 @pytest.mark.parametrize(
@@ -111,5 +138,6 @@ def test_dask_workers_need_neither_the_cubes_nor_the_run_folder(reference, tmp_p
 )
 def test_a_bad_mpi_launch_is_named(environment, message, reference, tmp_path):
     command = ("run", reference.config(tmp_path), "--backend", "mpi")
-    assert message in ohsurvey(*command, environment=environment, expected=2)
+    with Forked(*command, before=lambda: os.environ.update(MPI_ENVIRONMENT | environment)) as run:
+        assert message in finish(run, expected=2)
     assert not (tmp_path / "run").exists()

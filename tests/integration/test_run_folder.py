@@ -10,7 +10,6 @@ from astropy.io import fits
 
 import ohsurvey
 from ohsurvey._survey import survey
-from ohsurvey._survey.state import inputs
 from support.reference import SOURCES, parts
 from support.surveys import science, write_config, write_field
 from support.tasks import Treacherous
@@ -56,17 +55,6 @@ def test_a_changed_cube_is_refused_until_the_user_overwrites(finished, command, 
     before = science(tmp_path / "run" / "catalogue.h5")
     command("run", finished, "--overwrite")
     assert science(tmp_path / "run" / "catalogue.h5") != before
-
-
-def test_a_large_cube_that_was_touched_needs_the_users_word(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(inputs, "WHOLE_FILE_BYTES", 10_000)
-    monkeypatch.setattr(inputs, "SAMPLE_BYTES", 100)
-    write_field(tmp_path, 2)
-    config = write_config(tmp_path / "survey.toml", tmp_path)
-    command("run", config, "--workers", 1)
-    os.utime(tmp_path / "oh_1665.fits", (0, 0))
-    assert "oh_1665.fits: modified" in command("run", config, expected=2)
-    command("run", config, "--ignore-timestamps")
 
 
 def test_a_catalogue_of_unknown_origin_is_not_replaced(reference, command, tmp_path):

@@ -15,6 +15,7 @@ from support.surveys import MPI_ENVIRONMENT, wait_for
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "slurm"
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
+MEMORY = "--mem-per-cpu=2G"
 
 pytestmark = pytest.mark.skipif(
     not os.environ.get("OHSURVEY_TEST_SLURM"),
@@ -55,7 +56,7 @@ def assert_resumed(reference, folder):
 
 @pytest.mark.parametrize(("script", "tasks"), [("mpi.sbatch", 3), ("dask.sbatch", 2)])
 def test_a_job_stops_on_the_signal_requeues_and_finishes(script, tasks, slurm, reference, tmp_path):
-    options = ("--parsable", f"--ntasks={tasks}")
+    options = ("--parsable", f"--ntasks={tasks}", "--mem=4G")
     job = slurm("sbatch", *options, SCRIPTS / script, reference.config(tmp_path), cwd=tmp_path)
     wait_for(lambda: parts(tmp_path))
     slurm("scancel", "--batch", "--signal=USR1", job)  # As --signal=B:USR1 does near the limit.
@@ -66,7 +67,7 @@ def test_a_job_stops_on_the_signal_requeues_and_finishes(script, tasks, slurm, r
 
 def test_a_dask_job_ends_when_it_has_no_worker_left(slurm, reference, tmp_path):
     script, config = SCRIPTS / "dask.sbatch", reference.config(tmp_path)
-    job = slurm("sbatch", "--parsable", "--ntasks=1", script, config, cwd=tmp_path)
+    job = slurm("sbatch", "--parsable", "--ntasks=1", MEMORY, script, config, cwd=tmp_path)
     wait_for(lambda: parts(tmp_path))
     slurm("scancel", "--signal=KILL", f"{job}.0")
     wait_to_end(slurm, job, tmp_path, "FAILED")
@@ -75,11 +76,37 @@ def test_a_dask_job_ends_when_it_has_no_worker_left(slurm, reference, tmp_path):
     assert "Killed" in (tmp_path / f"dask-{job}.out").read_text()
 
 
+@pytest.mark.parametrize("memory", ["--mem=4G", "--mem-per-cpu=1G"])
+def test_every_script_takes_either_kind_of_memory(memory, slurm, tmp_path):
+    for script in SCRIPTS.glob("*.sbatch"):
+        slurm("sbatch", "--test-only", "--ntasks=2", "--cpus-per-task=1", memory, script)
+
+
+def test_a_job_with_too_little_memory_by_default_asks_for_more(slurm, reference, tmp_path):
+    shutil.copytree(reference.finished, tmp_path / "run")
+    job = slurm("sbatch", "--parsable", SCRIPTS / "merge.sbatch", "run", cwd=tmp_path)
+    wait_to_end(slurm, job, tmp_path)
+    assert slurm.job(job)["MinMemoryCPU"] == "2G" and f"{SOURCES} sightlines" in logs(tmp_path)
+
+
+def test_a_job_too_short_to_make_progress_is_not_requeued(slurm, reference, tmp_path):
+    options = ("--parsable", "--ntasks=2", MEMORY, "--time=5", SCRIPTS / "mpi.sbatch")
+    os.mkfifo(config := tmp_path / "survey.toml")  # The run waits here, and so does nothing.
+    job = slurm("sbatch", *options, config, cwd=tmp_path)
+    with config.open("w"):
+        slurm("scancel", "--batch", "--signal=USR1", job)
+        wait_to_end(slurm, job, tmp_path, "FAILED")
+    assert slurm.job(job)["Restarts"] == "0" and "longer --time" in logs(tmp_path)
+
+
 def test_an_array_merges_after_its_requeued_shard(slurm, reference, tmp_path):
     submit = (SCRIPTS / "submit-array.sh", reference.config(tmp_path), 2, "--cpus-per-task=1")
-    _, array, _, merge = slurm(*submit, cwd=tmp_path).split()
+    options = ("--mem", "3G", "--account", "oz1", "--comment=two words", "-t", "30")
+    _, array, _, merge = slurm(*submit, *options, cwd=tmp_path).split()
     wait_for(lambda: any("-1of2-" in part.name for part in parts(tmp_path)))
     slurm("scancel", "--batch", "--signal=USR1", f"{array}_1")
     wait_to_end(slurm, merge, tmp_path)
     assert [slurm.job(f"{array}_{task}")["Restarts"] for task in (0, 1)] == ["0", "1"]
+    given = slurm.job(merge)
+    assert (given["Account"], given["Comment"], given["TimeLimit"]) == ("oz1", "two", "04:00:00")
     assert_resumed(reference, tmp_path)

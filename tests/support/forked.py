@@ -1,5 +1,6 @@
 """The real command in a real process, forked from this one to spare Python's start-up."""
 
+import gc
 import os
 import select
 import signal
@@ -60,6 +61,7 @@ class Forked:
 def _be_the_command(arguments, output, before):
     status = 1
     try:
+        gc.freeze()  # A collection would copy every page of the parent.
         os.setpgid(0, 0)
         for descriptor in (1, 2):
             os.dup2(output, descriptor)

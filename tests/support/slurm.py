@@ -38,6 +38,8 @@ def _configuration(folder):
         "TaskPlugin": "task/none",
         "JobAcctGatherType": "jobacct_gather/none",
         "SelectType": "select/cons_tres",
+        "SelectTypeParameters": "CR_Core_Memory",
+        "DefMemPerCPU": 100,  # as on OzSTAR
         "SlurmdParameters": "config_overrides",
         "SchedulerParameters": "sched_interval=1,batch_sched_delay=0",
         "MpiDefault": "pmi2",

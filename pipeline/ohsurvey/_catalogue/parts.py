@@ -6,11 +6,13 @@ import os
 import struct
 import zlib
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from ohsurvey._atomic import replacing
 from ohsurvey._catalogue.migrations import upgrade
@@ -35,9 +37,7 @@ def write_part(path: Path, rows: Rows, attrs: Mapping[str, Any] | None = None) -
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         for name, array in (rows | {"attrs": note}).items():
-            small = len(array) > 0 and (array.dtype.names is not None or name == "attrs")
-            options = {"chunks": array.shape, "fletcher32": True} if small else {}
-            file.create_dataset(name, data=array, **options)
+            _write_array(file, name, array)
     body = image.getbuffer()
     with replacing(path) as temporary, temporary.open("wb") as stream:
         stream.write(body)
@@ -71,14 +71,47 @@ def read_part(
             with h5py.File(source, "r") as file:
                 version = int(file.attrs["format_version"])
                 check_version(path, version)
-                attrs = json.loads(file["attrs"][()].tobytes())
+                attrs = json.loads(_read_array(file, "attrs").tobytes())
                 names = [n for n in file if n != "attrs" and (tables is None or n in tables)]
-                rows = {name: file[name][()] for name in names}
+                rows = {name: _read_array(file, name) for name in names}
         except (OSError, KeyError, RuntimeError) as error:
             raise DamagedPartError(f"{path} is damaged: {error}") from None
     if tables is None:
         return upgrade(rows, version, settings or {}), attrs
     return completed(rows, tables), attrs
+
+
+# h5py translates a table's type, column by column, whenever it is used. For a part that costs more
+# than all the rest, so these functions remember the translations and use h5py's low-level API.
+
+
+@lru_cache(maxsize=256)
+def _stored_type(dtype: np.dtype[Any]) -> h5py.h5t.TypeID:
+    return h5py.h5t.py_create(dtype, logical=True)
+
+
+@lru_cache(maxsize=256)
+def _numpy_type(encoded: bytes) -> np.dtype[Any]:
+    return h5py.h5t.decode(encoded).dtype
+
+
+def _write_array(file: h5py.File, name: str, array: NDArray[Any]) -> None:
+    options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    options.set_obj_track_times(False)
+    if len(array) > 0 and (array.dtype.names is not None or name == "attrs"):
+        options.set_chunk(array.shape)
+        options.set_fletcher32()
+    stored, space = _stored_type(array.dtype), h5py.h5s.create_simple(array.shape)
+    dataset = h5py.h5d.create(file.id, name.encode(), stored, space, dcpl=options)
+    dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, np.ascontiguousarray(array), stored)
+
+
+def _read_array(file: h5py.File, name: str) -> NDArray[Any]:
+    dataset = h5py.h5d.open(file.id, name.encode())
+    stored = dataset.get_type()
+    array = np.empty(dataset.shape, _numpy_type(stored.encode()))
+    dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, array, stored)
+    return array
 
 
 def _read_trailer(path: Path, stream: BinaryIO) -> tuple[int, int]:

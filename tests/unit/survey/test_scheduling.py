@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 
 import pytest
@@ -80,6 +81,14 @@ def test_slow_sightlines_come_in_batches_that_end_within_a_checkpoint():
     seconds = backlog.time_limit(elapsed=7 * 86400, workers=2500)
     assert seconds <= 30
     assert length([backlog.take(seconds, 1)[2:]]) * 5.0 <= seconds
+
+
+def test_sightlines_are_shared_at_once_only_near_the_end_of_a_run():
+    backlog = Backlog(Execution())
+    backlog.note_pace(100, 10.0)
+    assert backlog.patience(rows_to_come=0, workers=1) == math.inf
+    assert backlog.patience(rows_to_come=10**8, workers=2500) == Execution().checkpoint_seconds
+    assert backlog.patience(rows_to_come=1000, workers=2500) < 1
 
 
 def test_half_a_terabyte_in_small_batches_leaves_few_files():

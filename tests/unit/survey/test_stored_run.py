@@ -34,8 +34,9 @@ def test_every_file_of_a_stored_run_opens_and_they_agree(folder):
     blocks = [read_block(folder.block_path(tile)) for tile in range(status.tiles)]
     assert np.array_equal(np.sort(np.concatenate([b.keys for b in blocks])), np.arange(5))
 
+    components = len(catalogue.components)
     folder.catalogue_path.unlink()
-    assert merge_run(folder, Progress(quiet=True)).components == len(catalogue.components)
+    assert merge_run(folder, Progress(quiet=True)).components == components
     assert science(folder.catalogue_path) == science(STORED / "catalogue.h5")
 
 
