@@ -10,6 +10,7 @@ from ohsurvey._catalogue.schema import TABLES, merged_columns
 from ohsurvey._flags import MEANINGS, Flag, flag_names
 from ohsurvey._report.overview import DOUBTFUL
 from ohsurvey._report.tables.derived import DERIVED
+from ohsurvey._report.tables.integrals import INTEGRAL_COLUMNS
 from ohsurvey._settings.base import Section
 from ohsurvey._settings.fit import PRESETS, FitSettings
 from ohsurvey._settings.inputs import LineInput
@@ -17,7 +18,10 @@ from ohsurvey._settings.load import RunConfig
 
 DOCS = Path(__file__).resolve().parent
 MARK = "<!-- The rest is written by `make docs`. -->\n"
-FAMILIES = ((r"_(1612|1665|1667|1720)$", "_LINE", "LINE"), (r"_([0-7])$", "_N", "N"))
+FAMILIES = (
+    (r"_(1612|1665|1667|1720)(?=$|_err$|_limit$)", "_LINE", "LINE"),
+    (r"_([0-7])$", "_N", "N"),
+)
 
 
 def toml(value):
@@ -80,7 +84,7 @@ def column_rows(columns):
             found = re.search(pattern, name)
             if (
                 found
-                and sum(other[: -len(found[1])] == name[: -len(found[1])] for other in names) > 3
+                and sum(re.sub(pattern, "", n) == re.sub(pattern, "", name) for n in names) > 3
             ):
                 name, meaning = re.sub(pattern, suffix, name), meaning.replace(found[1], word)
         shown = f"`{name}`" + " ±" * (f"{column.name}_lo" in names)
@@ -97,6 +101,7 @@ def catalogue_reference():
     for table in TABLES:
         lines += ["", f"### `{table}`", "", *column_rows(merged_columns(table))]
     lines += ["", "### Added to `components` by `export`", "", *column_rows(DERIVED)]
+    lines += ["", "### `integrals`, made by `export`", "", *column_rows(INTEGRAL_COLUMNS)]
     return "\n".join(lines) + "\n"
 
 
