@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 from ohsurvey._errors import InputError
 from ohsurvey._extraction.describe import describe
 from ohsurvey._extraction.noise.chart import noise_chart
-from ohsurvey._extraction.noise.excess import noise_ratio
+from ohsurvey._extraction.noise.excess import measure_excess
 from support.cubes import (
     VELOCITY,
     extracted,
@@ -35,7 +35,8 @@ def pixels(seed, channels=160):
 
 
 def ratio_of(spectra, step=0.5):
-    return noise_ratio(spectra.astype("f4"), FOLLOWS[: len(spectra)], None, step)
+    excess = measure_excess(spectra.astype("f4"), FOLLOWS[: len(spectra)], None, step)
+    return excess and excess.ratio
 
 
 def maser_field(seed, shape, sidelobes=4.0):
@@ -118,6 +119,16 @@ def test_the_noise_is_local_and_the_same_for_any_tiling_or_list(tmp_path):
     sources = write_sources(tmp_path / "s.csv", sky_axes(96, 24), 8, 12)
     listed = first_spectrum(field_of(cube, mode="brightness", catalogue=sources))
     np.testing.assert_array_equal(listed.noise_ratio, ratios[8, 12])
+
+
+def test_the_noise_follows_sidelobes_that_grow_towards_their_maser(tmp_path):
+    y, x = np.indices((24, 32))
+    strength = 30 / np.hypot(np.hypot(x - 9, y - 8), 2)
+    cube = write_cube(tmp_path / "c.fits", maser_field(7, (24, 32), strength), **SMALL_BEAM)
+    found = [s.spectra[0].noise_ratio[PEAK] for _, s, _, _ in extracted(field_of(cube))]
+    shortfall = np.sqrt(1 + strength.ravel() ** 2 * MASER.sum()) / found
+    assert np.median(shortfall[strength.ravel() > 6]) < 1.4  # 2.7 with one value for the patch
+    assert 0.6 < np.median(shortfall) < 1.1
 
 
 @pytest.mark.parametrize(

@@ -38,10 +38,22 @@ _LARGEST = 1e6  # σ; keeps squares finite in single precision
 _PERCENTILE_ERROR = 1.51  # of the 16th percentile of N unit Gaussians, times √N
 
 
-def noise_ratio(
+@dataclass(frozen=True)
+class Excess:
+    """``ratio`` is the noise on a line in each channel, over the ordinary noise.
+
+    ``z`` holds the pixels that were ``kept``, as (channel, pixel), each over its own noise.
+    """
+
+    ratio: Array
+    z: Spectra
+    kept: Indices
+
+
+def measure_excess(
     spectra: Spectra, follows: NDArray[np.bool_], continuum: Array | None, step: float
-) -> Array | None:
-    """The noise on a line in each channel over the ordinary noise, or None if it cannot be told.
+) -> Excess | None:
+    """How the noise of these pixels runs along the band, or None if they are too few to tell.
 
     Parameters
     ----------
@@ -69,7 +81,7 @@ def noise_ratio(
             thermal = window.thermal
     # An underestimate invents clouds, and an overestimate only widens an interval.
     variance[variance > 1] *= 1 + np.sqrt(2 / samples)
-    return np.sqrt(variance).round(2)
+    return Excess(np.sqrt(variance).round(2), z, kept)
 
 
 def _standardised(spectra: Spectra, continuum: Array | None) -> tuple[Spectra, Indices]:

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ohsurvey._extraction.noise.excess import FEWEST_CHANNELS, FEWEST_PIXELS, noise_ratio
+from ohsurvey._extraction.noise.excess import FEWEST_CHANNELS, FEWEST_PIXELS, Excess, measure_excess
+from ohsurvey._extraction.noise.local import local_ratios
 from ohsurvey._readers.cubes.cube import Cube
 from ohsurvey._readers.cubes.pixels import Indices, planned_reads
 from ohsurvey._sightline import Array
@@ -81,13 +82,26 @@ class Patches:
         row, column = np.divmod(np.arange(self.up.count * self.across.count), self.across.count)
         return corner[0] + column * self.across.spacing, corner[1] + row * self.up.spacing
 
-    def measure(self, cube: Cube, corner: Indices) -> Array | None:
-        """A patch's `noise_ratio`."""
+    def ratios(self, cube: Cube, x: Indices, y: Indices) -> tuple[list[Array | None], Indices]:
+        """The noise ratios at these pixels (None if even), and which of them each pixel has."""
+        corners, patch_of = self.corners(x, y)
+        ratios: list[Array | None] = [None]
+        own = np.zeros(len(x), np.int64)
+        for number, corner in enumerate(corners):
+            excess = self._measure(cube, corner)
+            if excess and (excess.ratio > 1).any():
+                inside = patch_of == number
+                found, which = local_ratios(excess, self.pixels(corner), x[inside], y[inside])
+                own[inside] = len(ratios) + which
+                ratios += found
+        return ratios, own
+
+    def _measure(self, cube: Cube, corner: Indices) -> Excess | None:
         x, y = self.pixels(corner)
         spectra = replace(cube, gap=self._gap(cube)).read(x, y)
         continuum = cube.continuum.at(x, y) if cube.continuum else None
         step = float(np.median(np.diff(cube.velocity)))
-        return noise_ratio(spectra, np.diff(y, prepend=-1) == 0, continuum, step)
+        return measure_excess(spectra, np.diff(y, prepend=-1) == 0, continuum, step)
 
     def bytes_to_read(self, cube: Cube, x: Indices, y: Indices) -> int:
         """What measuring the noise at these pixels reads."""

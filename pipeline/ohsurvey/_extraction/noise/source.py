@@ -43,8 +43,6 @@ def noise_ratios(
 ) -> tuple[list[Array | None], Indices]:
     """Some runs of the noise along the band (None if even), and which of them each pixel has."""
     if isinstance(source, Patches):
-        corners, own = source.corners(x, y)
-        ratios = [source.measure(cube, corner) for corner in corners]
-        return [None if r is None or (r == 1).all() else r for r in ratios], own
+        return source.ratios(cube, x, y)
     ratio = np.nan_to_num(source.ratio, nan=1.0) if isinstance(source, NoiseSpectrum) else None
     return [ratio], np.zeros(len(x), np.int64)
