@@ -88,6 +88,9 @@ def add_commands(commands: Any) -> None:
     report = _command(commands, "report", _report, "write an HTML report that opens from disk")
     report.add_argument("-o", "--output", type=Path, metavar="DIR", default=Path("report"))
     report.add_argument(
+        "--structures", type=Path, metavar="FILE", help="also show the structures that link wrote"
+    )
+    report.add_argument(
         "--max-size",
         type=float,
         metavar="MB",
@@ -206,7 +209,9 @@ def _export(arguments: argparse.Namespace) -> int:
 
 def _report(arguments: argparse.Namespace) -> int:
     from ohsurvey._report.html.page import write_report
+    from ohsurvey._structures.file import Structures
 
+    structures = Structures(arguments.structures) if arguments.structures else None
     with opened(arguments.results) as catalogue:
         page, left_out = write_report(
             catalogue,
@@ -214,6 +219,7 @@ def _report(arguments: argparse.Namespace) -> int:
             arguments.overwrite,
             arguments.max_plots,
             arguments.max_size,
+            structures,
         )
     print(f"{left_out}\nOpen {page} in a browser.".lstrip())
     return 0

@@ -109,20 +109,21 @@ def spectra_of(record: Record, settings: Settings, bundle: Bundle) -> list[dict[
 
 
 def _spectrum(channels: Channels, bundle: Bundle) -> dict[str, Any]:
+    adopted = channels.adopted
     entry: dict[str, Any] = {
         "line": channels.spectrum.line,
         "kind": channels.spectrum.kind,
-        "width": channel_width(channels.velocity),
+        "width": adopted.channel_width if adopted else channel_width(channels.velocity),
         "velocity": bundle.add(channels.velocity),
         "data": bundle.add(channels.data),
     }
-    if channels.adopted is None:
+    if adopted is None:
         return entry
     # The page fills in what is left out here, which for an empty sightline is most of it.
     rms = channels.rms
     entry["rms"] = bundle.add(rms[:1] if (rms == rms[0]).all() else rms)
     entry["baseline"] = bundle.add(channels.baseline)
-    if not np.array_equal(channels.model, channels.baseline):
+    if channels.clouds:
         entry["model"] = bundle.add(channels.model)
     for name, marked in (("masked", channels.masked), ("unmeasured", unmeasured(channels))):
         if marked.any():

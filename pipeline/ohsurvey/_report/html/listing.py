@@ -61,6 +61,7 @@ class Listing:
             "key": keys.copy(),
             "row": np.arange(overview.rows.start, overview.rows.stop),
             **{name: sightlines[name].copy() for name in ("name", "glon", "glat", "flags")},
+            **{axis: sightlines[axis].astype(np.float32) for axis in "xy"},
             **{name: _shared_texts(sightlines[name]) for name in ("status", "reason", "field")},
             "features": np.where(has_fit, total(features), np.nan),
             "components": np.where(has_fit, sightlines["n_components"], np.nan),

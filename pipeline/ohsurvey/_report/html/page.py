@@ -19,8 +19,10 @@ from ohsurvey._report.html import origins
 from ohsurvey._report.html.budget import FitFiles, Spectra
 from ohsurvey._report.html.bundle import Bundle
 from ohsurvey._report.html.listing import Listing, decoded
+from ohsurvey._report.html.structures import check_belongs, write_structures
 from ohsurvey._report.html.totals import Totals
 from ohsurvey._report.overview import DOUBTFUL, Overview
+from ohsurvey._structures.file import Structures
 from ohsurvey._survey.progress import counted, duration
 
 MEGABYTES = 200.0  # of spectra, unless the user says otherwise
@@ -34,11 +36,14 @@ def write_report(
     overwrite: bool = False,
     max_plots: int = 0,
     max_megabytes: float = MEGABYTES,
+    structures: Structures | None = None,
 ) -> tuple[Path, str]:
     """Write the report, in place of any earlier one. Return its page, and what it leaves out."""
     for option, value in (("--max-plots", max_plots), ("--max-size", max_megabytes)):
         if not value >= 0:
             raise InputError(f"{option} must be zero or more.")
+    if structures is not None:
+        check_belongs(structures, catalogue)
     report_folder.prepare(folder, overwrite)
     edits = _edits(catalogue)
     totals, listing = gathered(catalogue, edits)
@@ -80,7 +85,7 @@ def write_report(
         "doubtful": int(DOUBTFUL),
         "spectra": {state.name.lower(): int(state) for state in Spectra},
         "histograms": list(totals.histograms()),
-        "structures": False,
+        "structures": structures is not None and write_structures(structures, listing, stamp, save),
     }
     left_out = _left_out(catalogue, listing, fits, about["budget"])
     placed = bool(np.isfinite(listing.sightlines["glon"]).any())

@@ -53,10 +53,10 @@ function hideTip() {
   byId("tip").hidden = true;
 }
 
-const raised = (flags) => about.flags.filter((flag) => flags & flag.bit);
+const raised = (flags, known = about.flags) => known.filter((flag) => flags & flag.bit);
 const flagChip = ({ name, meaning, doubtful }) =>
   element("abbr", { className: doubtful ? "flag doubt" : "flag", ariaDescription: meaning, onmouseenter: (event) => showTip(event, meaning), onmouseleave: hideTip }, name);
-const flagChips = (flags) => raised(flags).flatMap((flag) => [flagChip(flag), " "]);
+const flagChips = (flags, known) => raised(flags, known).flatMap((flag) => [flagChip(flag), " "]);
 
 /** Round numbers for the ticks of a logarithmic scale, from the logarithms of its ends. */
 function logTicks(lo, hi) {
@@ -96,6 +96,8 @@ function labelOf(column) {
 
 const PLOT_CONFIG = { displayModeBar: false, scrollZoom: true, doubleClick: false, showTips: false };
 const PLOT_FONT = { family: "system-ui, sans-serif", size: 11, color: COLOURS.ink };
+
+const LEGEND_ABOVE = { orientation: "h", x: 0, y: 1, yanchor: "bottom", bgcolor: "#fff0", itemclick: false, itemdoubleclick: false };
 
 const axis = (title, more = {}) => ({
   title: { text: title, standoff: 6 },

@@ -27,7 +27,7 @@ function drawFitHeader(row) {
   const size = Number(here.size) || PAGE_SIZES[0];
   const page = !here.view && at >= size ? Math.floor(at / size) + 1 : null;
   document.title = `${sightlines.name[row]}: ${about.title}`;
-  byId("close").href = addressOf({ view: here.view, ...filters(), page });
+  byId("close").href = addressOf({ view: here.view, structure: here.structure, ...filters(), page });
   fill(byId("fit-name"), sightlines.name[row]);
   fill(byId("fit-chips"), flagChips(sightlines.flags[row]));
   fill(byId("position"), at < 0 ? "not in the list" : `${(at + 1).toLocaleString("en")} of ${rows.length.toLocaleString("en")}`);

@@ -81,7 +81,7 @@ function drawMap(choice, points, colour, title, isSky) {
     xaxis: axis("Galactic longitude (deg)", { range: [right, left], tickformat: ".9~g" }),
     yaxis: axis(title, { range: [bottom, top], ...(isSky && { scaleanchor: "x", scaleratio: stretch }) }),
     showlegend: true,
-    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", bgcolor: "#fff0", itemclick: false, itemdoubleclick: false },
+    legend: LEGEND_ABOVE,
   };
   const traces = mapTraces(seen, colour);
   const finders = traces.map(({ meta }) => meta?.at);
