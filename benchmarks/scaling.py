@@ -1,9 +1,9 @@
 """How a run scales: with workers, with the master's load, and with the size of the survey.
 
-    python benchmarks/scaling.py [--quick] [--only speedup,feeding,growth,check]
+    python benchmarks/scaling.py [--quick] [--only segments,speedup,feeding,growth,check]
 
 Every figure is a ratio measured in this one run, or a size in bytes. It needs the `test` extra
-and two idle cores, and takes about twenty minutes.
+and two idle cores, and takes about twenty minutes, of which `segments` takes one.
 """
 
 import argparse
@@ -18,6 +18,9 @@ from pathlib import Path
 for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(_name, "1")
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))  # for its cube writer
+
+import numpy as np  # noqa: E402
+from astropy.table import Table  # noqa: E402
 
 from support.surveys import MPI_ENVIRONMENT, MPIEXEC, write_config, write_field  # noqa: E402
 
@@ -55,6 +58,38 @@ def fresh(config):
 
 def row(work, figure, target, met):
     print(f"| {work} | {figure} | {target} | {'yes' if met else 'NO'} |", flush=True)
+
+
+def four_blends(path):
+    """A table of four lines with four far-apart blends, each of five overlapping clouds."""
+    rng, velocity = np.random.default_rng(0), np.arange(-120, 120, 0.1)
+    centres = np.add.outer([-90, -30, 30, 90], [-4.5, -2.0, 0.0, 1.8, 4.4]).ravel()
+    widths, depths = np.tile([[3.0, 2.2, 1.6, 2.4, 3.2], [0.10, 0.22, 0.30, 0.18, 0.12]], 4)
+    profiles = np.exp(-4 * np.log(2) * (np.subtract.outer(velocity, centres) / widths) ** 2)
+    table = Table({"velocity": velocity})
+    for line, strength in zip(LINES, (0.2, 5 / 9, 1.0, 0.05), strict=True):
+        table[f"tau_{line}"] = rng.normal(profiles @ (strength * depths), 0.015)
+    table.write(path)
+    return path
+
+
+def segments(folder, scale):
+    # In these orders, a steady drift in the machine's speed cancels.
+    table = four_blends(folder / "blends.csv")
+    runs = [probe("table", table, "auto", workers) for workers in (1, 2, 2, 1)]
+    assert all(run["segments"] == 4 for run in runs)
+    one, two = (np.mean([runs[n]["seconds"] for n in pair]) for pair in ((0, 3), (1, 2)))
+    figure = f"{one / two:.2f} ({one:.1f} s, {two:.1f} s)"
+    work = "One sightline of four heavy segments, two workers against one"
+    row(work, figure, "at least 1.6", one / two >= 1.6)
+
+    config = survey(folder, int(3000 * scale), cloudy=0.0, tile_megabytes=2)
+    order = ("unshared", "work", "work", "unshared")
+    times = [probe(what, fresh(config), "multiprocessing", 2)["seconds"] for what in order]
+    never, ready = (times[0] + times[3]) / 2, (times[1] + times[2]) / 2
+    figure = f"{never / ready:.2f} ({never:.1f} s, {ready:.1f} s)"
+    work = "Speed on empty sightlines, with sharing against without"
+    row(work, figure, "1, within 10%", never / ready >= 0.9)
 
 
 def speedup(folder, scale):
@@ -118,7 +153,7 @@ def check(folder, scale):
         row(f"`check` against a real run, {words}", f"{ratio:.2f}", "0.5 to 2", 0.5 <= ratio <= 2)
 
 
-BENCHMARKS = {function.__name__: function for function in (speedup, feeding, growth, check)}
+BENCHMARKS = {each.__name__: each for each in (segments, speedup, feeding, growth, check)}
 
 
 def main():

@@ -1,13 +1,17 @@
 """The measurements of `scaling.py`, each of which needs a process to itself."""
 
 import json
+import math
 import sys
 import time
 from pathlib import Path
 
+from astropy.table import Table
+
+import ohsurvey
 from ohsurvey._extraction.describe import describe
 from ohsurvey._extraction.field import open_field
-from ohsurvey._settings.load import load_config
+from ohsurvey._settings.load import load_config, load_fit_config
 from ohsurvey._survey.backlog import Backlog
 from ohsurvey._survey.fitting import record_of
 from ohsurvey._survey.forecast import forecast, peak_memory
@@ -18,6 +22,7 @@ from ohsurvey._survey.state.folder import RunFolder
 from ohsurvey._survey.state.ledger import Ledger
 from ohsurvey._survey.state.shards import WHOLE
 from ohsurvey._survey.survey import Run, run_survey, with_execution, workers_on_demand
+from ohsurvey._survey.tables import fit_tables
 from ohsurvey._survey.worker import Batch, Extraction, Part, Report, one_thread
 
 QUIET = Progress(quiet=True)
@@ -42,6 +47,22 @@ def work(config):
         began = time.perf_counter()
         run.fit_missing(pool)
         return {"seconds": time.perf_counter() - began, "memory": peak_memory()}
+
+
+def unshared(config):
+    """The same, with a master that never lets a sightline be shared."""
+    Backlog.patience = lambda *_: math.inf
+    return work(config)
+
+
+def table(path, workers):
+    """All of `ohsurvey fit` but Python's start-up: reading, starting workers, fitting, merging."""
+    ohsurvey.fit(Table.read(path)[:100])  # to load the code
+    config, output = load_fit_config(execution={"workers": workers}), path.with_suffix(".h5")
+    began = time.perf_counter()
+    fit_tables([path], output, config, overwrite=True, quiet=True)
+    seconds = time.perf_counter() - began
+    return {"seconds": seconds, "segments": len(ohsurvey.open_catalogue(output).segments)}
 
 
 def batch(config):
@@ -117,8 +138,11 @@ def whole(config):
 
 if __name__ == "__main__":
     what, path, backend, workers = sys.argv[1:]
+    if what == "table":
+        print(json.dumps(table(Path(path), int(workers))))
+        sys.exit()
     probes = {"forecast": expected, "run": whole} | {
-        f.__name__: f for f in (work, batch, empty, merge)
+        f.__name__: f for f in (work, unshared, batch, empty, merge)
     }
     config = with_execution(load_config(Path(path)), {"backend": backend, "workers": int(workers)})
     print(json.dumps(probes[what](config)))
