@@ -37,7 +37,7 @@ def _pattern(text: str) -> re.Pattern[str]:
 
 
 _IS = r"\s*(?:[:=]|\bis\b|\bare\b)?\s*(?:given )?(?:in )?(?:the )?['\"(\[]?"
-_NUMBER = r"[-+]?(?:\d+(?:[.,]\d+)?\.?|\.\d+)(?:[ed][-+]?\d{1,3})?"
+_NUMBER = r"[-+]?(?:\d+(?:[.,]\d+|\.)?|\.\d+)(?:[ed][-+]?\d{1,3})?"
 VELOCITY_UNIT = r"k?m ?(?:/ ?s(?:ec)?|[ .]?s\^?\{?-1\}?)"
 FREQUENCY_UNIT = r"[kmg]?hz"
 _INTENSITY_UNIT = r"[mu]?jy(?: ?/ ?\w+|[ .]beam\^?-1)?|(?-i:m?K)|kelvin|counts|%|percent"
@@ -46,11 +46,13 @@ _UNIT = rf"({VELOCITY_UNIT}|{FREQUENCY_UNIT}|{_INTENSITY_UNIT}|{_ANGLE_UNIT})(?!
 _HEDGE = _pattern(r"\b(from|not|no|original(ly)?|was|were|before|convert\w*|precess\w*)\b")
 
 _FRAME_WORD = _pattern(
-    r"(?<![a-z])v?_?(lsr[kd]?|gsr|(?:helio|bary|topo|geo|galacto)centric|helio|bary|topo|(?<=v)hel"
-    r"|(?<=v_)hel)(?![a-z])(?! (?:dist|radi[ui]|time|jul|date))"
+    r"(?<![a-z])v?_?(lsr[kd]?|gsr|(?:helio|bary|topo|geo|galacto)centric|heliocen|barycent|topocent"
+    r"|geocentr|galactoc|helio|bary|topo|(?<=v)hel|(?<=v_)hel)(?![a-z])"
+    r"(?! (?:dist|radi(?:us|i)\b|time|jul|date))"
+    r"|(?:^\[|(?:hz|m/s|velo|felo|freq)-)([a-z]{3,8})\b"  # [CMBDIPOL] and km/s-HEL
 )
 _FRAME_KEY = _pattern(
-    rf"(?:\bspecsys|frame|spectral system|\bvelocit(?:y|ies)(?= (?:is|are))|\bvelo?ref){_IS}(\w+)"
+    rf"(?:\bspecsys|frame|spectral system|\bvelocit(?:y|ies)(?= (?:is|are))|\bveloref){_IS}(\w+)"
     r"|\bveldef\W+\w{4}-(\w+)"
 )
 _CONVENTION_KEY = _pattern(
@@ -185,7 +187,8 @@ def _frames(line: str) -> Found:
         if frame := VELREF_FRAMES.get(int(code) % VELREF_RADIO):
             yield "frame", frame, True
     for match in _FRAME_WORD.finditer(line):
-        yield "frame", FRAMES.get(match[1].upper(), "lsrk"), False
+        if frame := FRAMES.get((match[1] or match[2]).upper()):
+            yield "frame", frame, False
 
 
 def _conventions(line: str) -> Found:

@@ -68,7 +68,12 @@ class _Body:
         self.comments = [line[:_LONGEST_COMMENT] for line in head[: layout.line + 1]]
         if layout.line >= 0 and not layout.titles[0].startswith("col"):
             self.comments.pop()  # the titles speak only for their own columns
-        self.left_out: list[str] = []
+        above = (split(line, layout.separator) for line in head[: layout.line + 1])
+        self.left_out = [
+            " ".join(cells)[:40]
+            for cells in above
+            if len(cells) == self.width and sum(map(_is_numeric, cells)) > 1 and cells[0] != "#"
+        ]
         self.prose: list[tuple[int, list[str]]] = []  # since the last row
 
     def add(self, line: int, cells: list[str]) -> None:

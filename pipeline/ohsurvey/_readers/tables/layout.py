@@ -102,7 +102,8 @@ def _by_names(lines: Sequence[str], request: Request) -> tuple[Layout | None, bo
         for separator in SEPARATORS:
             titles = _titles(line, separator)
             count = sum(request.known(plain_name(title)[0]) for title in titles)
-            if not count:
+            numbers = sum(bool(_WHOLE_NUMBER.fullmatch(title)) for title in titles)
+            if not count or numbers > max(count, 1):  # a row, whose source may be called b
                 continue
             row = next(_data_lines(lines, index + 1), None)
             fits = row is None or len(split(lines[row], separator)) == len(titles)
