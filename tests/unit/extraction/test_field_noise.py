@@ -227,3 +227,9 @@ def test_the_chart_names_the_raised_velocities():
     assert bars.index("█") == 35
     assert words == "up to 4.0 times higher from 9.0 to 11.0 km/s"
     assert list(noise_chart(VELOCITY, np.ones(160))) == ["even from -40 to 40 km/s"]
+
+
+def test_real_emission_that_fills_the_map_raises_no_channel(shared_data):
+    field = field_of(shared_data / "fits" / "grs-test_field_10x10.fits")
+    assert field.survey.noises[0] is not None
+    assert all(s.noise_ratio is None for _, own, _, _ in extracted(field) for s in own.spectra)

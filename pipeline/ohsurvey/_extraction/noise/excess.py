@@ -42,11 +42,13 @@ _PERCENTILE_ERROR = 1.51  # of the 16th percentile of N unit Gaussians, times âˆ
 class Excess:
     """``ratio`` is the noise on a line in each channel, over the ordinary noise.
 
-    ``z`` holds the pixels that were ``kept``, as (channel, pixel), each over its own noise.
+    ``runs`` are the start and stop of each stretch of raised channels. ``strengths`` says how
+    strongly each of those shows in each pixel that was ``kept``.
     """
 
     ratio: Array
-    z: Spectra
+    runs: Indices
+    strengths: Array
     kept: Indices
 
 
@@ -81,7 +83,10 @@ def measure_excess(
             thermal = window.thermal
     # An underestimate invents clouds, and an overestimate only widens an interval.
     variance[variance > 1] *= 1 + np.sqrt(2 / samples)
-    return Excess(np.sqrt(variance).round(2), z, kept)
+    ratio = np.sqrt(variance).round(2)
+    runs = np.flatnonzero(np.diff(ratio > 1, prepend=False, append=False)).reshape(-1, 2)
+    strengths = [np.einsum("c,cp->p", ratio[start:stop] - 1, z[start:stop]) for start, stop in runs]
+    return Excess(ratio, runs, np.array(strengths), kept)
 
 
 def _standardised(spectra: Spectra, continuum: Array | None) -> tuple[Spectra, Indices]:

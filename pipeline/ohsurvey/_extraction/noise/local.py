@@ -21,15 +21,14 @@ def local_ratios(
     """
     from scipy.spatial import KDTree
 
-    runs = np.flatnonzero(np.diff(excess.ratio > 1, prepend=False, append=False)).reshape(-1, 2)
-    if not len(runs) or len(excess.kept) < 3 * NEIGHBOURS:
+    runs = excess.runs
+    if len(excess.kept) < 3 * NEIGHBOURS:
         return [excess.ratio], np.zeros(len(x), np.int64)
     tree = KDTree(np.column_stack(patch)[excess.kept])
     anchors, anchor_of = np.unique(tree.query(np.column_stack([x, y]))[1], return_inverse=True)
     around = tree.query(tree.data[anchors], NEIGHBOURS)[1]
     factors = np.ones((len(anchors), len(runs)))
-    for number, (start, stop) in enumerate(runs):
-        strength = np.einsum("c,cp->p", excess.ratio[start:stop] - 1, excess.z[start:stop])
+    for number, strength in enumerate(excess.strengths):
         factors[:, number] = _scatter(strength[around]) / (_scatter(strength) + 1e-30)
     steps = np.rint(STEPS_PER_OCTAVE * np.log2(np.where(factors < LEAST_FACTOR, 1, factors)))
     distinct, own = np.unique(steps, axis=0, return_inverse=True)

@@ -4,7 +4,11 @@ Patches lie on a lattice that is fixed by the cube alone, so a sightline's noise
 which others are read with it. A patch is a few short rows, which are cheap to read.
 """
 
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import groupby, islice
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +25,7 @@ ROW_BEAMS = 3  # between rows: a patch is 32 by 22 beams
 USUAL_BEAM = 3.0  # pixels, for a cube that gives none
 # A tile of every pixel is a row or so of a wide map, and must measure all the patches along it.
 MOST_ALONG_A_ROW = 24
+READ_TOGETHER = 6  # patches; bounds the memory that they take
 
 
 @dataclass(frozen=True)
@@ -87,21 +92,40 @@ class Patches:
         corners, patch_of = self.corners(x, y)
         ratios: list[Array | None] = [None]
         own = np.zeros(len(x), np.int64)
-        for number, corner in enumerate(corners):
-            excess = self._measure(cube, corner)
-            if excess and (excess.ratio > 1).any():
-                inside = patch_of == number
+        for number, excess in enumerate(self._excesses(cube, corners)):
+            if excess and len(excess.runs):
+                inside, corner = patch_of == number, corners[number]
                 found, which = local_ratios(excess, self.pixels(corner), x[inside], y[inside])
                 own[inside] = len(ratios) + which
                 ratios += found
         return ratios, own
 
-    def _measure(self, cube: Cube, corner: Indices) -> Excess | None:
-        x, y = self.pixels(corner)
+    def _excesses(self, cube: Cube, corners: Indices) -> list[Excess | None]:
+        """Measure each patch, unless this process did so for an earlier tile."""
+        files = [source.raster.path for source in (cube, cube.continuum) if source]
+        times = tuple((path.stat().st_ctime_ns, path.stat().st_size) for path in files)
+        known = _measured(
+            (self, cube.settings, times, cube.channels.tobytes(), cube.masked.tobytes())
+        )
+        wanted = list(map(tuple, corners.tolist()))
+        earlier = known.copy()
+        found = {corner: earlier[corner] for corner in wanted if corner in earlier}
+        for _, row in groupby((corner for corner in wanted if corner not in found), itemgetter(1)):
+            while group := list(islice(row, READ_TOGETHER)):
+                found.update(zip(group, self._measure(cube, np.array(group)), strict=True))
+        known.clear()
+        known.update(found)
+        return [found[corner] for corner in wanted]
+
+    def _measure(self, cube: Cube, corners: Indices) -> Iterator[Excess | None]:
+        """Patches side by side have the same rows, which are read once for all."""
+        x, y = np.concatenate([self.pixels(corner) for corner in corners], axis=1)
         spectra = replace(cube, gap=self._gap(cube)).read(x, y)
-        continuum = cube.continuum.at(x, y) if cube.continuum else None
         step = float(np.median(np.diff(cube.velocity)))
-        return measure_excess(spectra, np.diff(y, prepend=-1) == 0, continuum, step)
+        for own in np.split(np.arange(len(x)), len(corners)):
+            continuum = cube.continuum.at(x[own], y[own]) if cube.continuum else None
+            follows = np.diff(y[own], prepend=-1) == 0
+            yield measure_excess(spectra[own], follows, continuum, step)
 
     def bytes_to_read(self, cube: Cube, x: Indices, y: Indices) -> int:
         """What measuring the noise at these pixels reads."""
@@ -115,3 +139,9 @@ class Patches:
         """Rows are read apart unless the map is narrow, or a source would cost a band of it."""
         along_row = self.across.spacing * cube.raster.itemsize
         return max(along_row, min(cube.gap, 4096))
+
+
+@lru_cache(maxsize=4)
+def _measured(_cube: Hashable) -> dict[tuple[int, ...], Excess | None]:
+    """The patches of a cube's last tile, most of which the next tile needs too."""
+    return {}
