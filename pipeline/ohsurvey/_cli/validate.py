@@ -69,6 +69,13 @@ def add_commands(commands: Any) -> None:
         help=f"all (the default), or some of {', '.join(EXPERIMENTS)}, joined by commas",
     )
     experiments.add_argument(
+        "--resize",
+        type=_sizes,
+        default={},
+        metavar="NAME=N,...",
+        help="trials of each case in these experiments alone; the preset compared keeps its share",
+    )
+    experiments.add_argument(
         "--compare",
         choices=("paper", "survey", "thor", "gaskap", "none"),
         help="preset shown beside your settings, on fewer trials (default: paper at full size)",
@@ -90,11 +97,23 @@ def add_commands(commands: Any) -> None:
     parser.set_defaults(run=_validate)
 
 
+def _sizes(text: str) -> dict[str, int]:
+    sizes = {}
+    for name, _, count in (item.strip().partition("=") for item in text.split(",")):
+        if name not in EXPERIMENTS or not count.isdecimal() or not int(count):
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a list such as snr=50,noise=400. The experiments are "
+                f"{', '.join(EXPERIMENTS)}"
+            )
+        sizes[name] = int(count)
+    return sizes
+
+
 def _validate(arguments: argparse.Namespace) -> int:
     from ohsurvey._settings.load import load_fit_config
 
     if arguments.survey:
-        unused = ["preset", "config", "experiments", "compare", "page"]
+        unused = ["preset", "config", "experiments", "resize", "compare", "page"]
         reason = "does not apply to a survey, which is tested with its own settings"
     else:
         unused, reason = ["peak", "fwhm"], "needs a survey: give a catalogue or a run's folder"
@@ -117,7 +136,7 @@ def _run_experiments(arguments: argparse.Namespace, config: "FitConfig") -> int:
     names, folder = arguments.experiments or EXPERIMENTS, arguments.output
     full = arguments.size == "full"
     compare = arguments.compare or ("paper" if full else "none")
-    jobs = validate.plan(config, names, full, arguments.trials, compare)
+    jobs = validate.plan(config, names, full, arguments.trials, compare, arguments.resize)
     if arguments.page:
         summary.around_results(arguments.page)
     with (

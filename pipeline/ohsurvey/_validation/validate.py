@@ -2,7 +2,7 @@
 
 import math
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -28,7 +28,12 @@ DPI = 90
 
 
 def plan(
-    config: FitConfig, names: Sequence[str], full: bool, trials: int | None, compare: str
+    config: FitConfig,
+    names: Sequence[str],
+    full: bool,
+    trials: int | None,
+    compare: str,
+    sizes: Mapping[str, int] | None = None,
 ) -> list[list[Job]]:
     """For each experiment, its job under these settings and then under the preset compared."""
     settings, limit = config.fit, config.execution.max_seconds
@@ -36,7 +41,7 @@ def plan(
     label = settings.preset + "-edited" * bool(edited)
     jobs = []
     for experiment in (EXPERIMENTS[name] for name in EXPERIMENTS if name in names):
-        usual = experiment.full if full else experiment.quick
+        usual = (sizes or {}).get(experiment.name, experiment.full if full else experiment.quick)
         own = [Job(experiment, label, settings, trials or usual, limit)]
         if experiment.compared and compare not in ("none", label):
             fewer = math.ceil(experiment.compared * usual / experiment.full)
