@@ -82,7 +82,7 @@ def time_pages(folder: Path, sightlines: int) -> None:
             metrics = {
                 m["name"]: m["value"] for m in session.send("Performance.getMetrics")["metrics"]
             }
-            if visitor.faults or (name and not page.is_visible("#spectra .js-line >> nth=0")):
+            if visitor.faults or (name and not page.locator("#spectra:visible .js-line").count()):
                 raise SystemExit(f"{label} was not drawn: {visitor.faults}")
             print(f"{label:26}{elapsed:7.2f} s{metrics['TaskDuration'] - used:16.2f} s")
             used = metrics["TaskDuration"]

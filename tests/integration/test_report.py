@@ -24,7 +24,7 @@ from support.results import (
     unfitted_record,
     write_catalogue,
 )
-from support.reviewing import finished, with_maser
+from support.reviewing import finished, with_maser, write_structure
 
 expect = pytest.importorskip("playwright.sync_api").expect
 pytestmark = pytest.mark.skipif(PROGRAM is None, reason="Chromium is not on the PATH")
@@ -391,6 +391,48 @@ def test_a_fit_beyond_the_budget_keeps_its_numbers_and_says_why(visitor, catalog
     visitor.open(tmp_path, "on-off")
     expect(page.locator("#no-picture")).to_contain_text("within 0 MB")
     expect(page.locator(".component")).to_have_count(2)
+
+
+def test_the_pixels_of_a_crowded_map_and_of_a_structure_lead_to_their_fits(
+    visitor, catalogue, tmp_path, capsys
+):
+    def pixel(key):
+        y, x = divmod(key, 60)
+        place = {"name": f"x{x}_y{y}", "x": x, "y": y, "glon": 30 - x / 60, "glat": y / 60}
+        if (x, y) == (20, 11):
+            return finished(
+                make_record(key, clouds=[cloud(3, lines=[1667])], lines=[1667], **place)
+            )
+        return unfitted_record(key, "blank", **place)
+
+    field = write_catalogue(tmp_path / "c.h5", map(pixel, range(3300)))
+    members = [(x, y) for x in range(18, 24) for y in range(10, 13)]
+    option = ["--structures", str(write_structure(tmp_path / "s.h5", field, members))]
+    folder = report_of(field.path, tmp_path / "report", *option)
+    page = visitor.open(folder, choices="?view=maps")
+    assert page.eval_on_selector("#sky", "node => node.data[0].type") == "heatmap"
+    visitor.click_point("#sky", 30 - 20 / 60, 11 / 60)
+    expect(page.locator("#fit-name")).to_have_text("x20_y11")
+    page.click("#fit-structures a")
+    expect(page.locator("#structures tbody tr")).to_contain_text("3.00 ± 0.12")
+    expect(page.locator("#structure-flags")).to_have_text("compact")
+    visitor.click_point("#structure-strength", 22, 10)
+    expect(page.locator("#fit-name")).to_have_text("x22_y10")
+
+    assert main(["report", str(catalogue), "-o", str(tmp_path / "other"), *option]) == 2
+    assert "Link this catalogue" in capsys.readouterr().err
+
+
+def test_a_combined_catalogue_is_filtered_by_field(visitor, tmp_path):
+    paths = [str(tmp_path / f"{name}.h5") for name in ("north", "south")]
+    for path in paths:
+        write_catalogue(Path(path), [unfitted_record(0, name="twice")], notes=(f"of {path[-8:]}",))
+    assert main(["combine", *paths, "-o", str(tmp_path / "both.h5")]) == 0
+    page = visitor.open(report_of(tmp_path / "both.h5", tmp_path / "report"))
+    assert page.locator("#notes li:has-text('of south.h5')").count() == 1
+    page.select_option("#filter-field", "south")
+    names(page).click()
+    expect(page.locator("#summary")).to_contain_text("Field south. The same name is also in: north")
 
 
 def test_an_empty_catalogue_has_a_working_report(visitor, tmp_path):
