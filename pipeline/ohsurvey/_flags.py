@@ -46,7 +46,7 @@ MEANINGS = {
     Flag.BASELINE: "The baseline can mimic three quarters of the component; or one of the highest "
     "order could take half, and leave it under S/N 5; or the baseline shows that the "
     "continuum, and so τ, is off by over 5%. Of a segment: it bends by over ten times the rms, and "
-    "may hold a line half as broad as the band.",
+    "may hold a line half as broad as the band; or it took a faint line's place by a small margin.",
     Flag.DEEP_TAU: "A `tau_LINE` column without an rms exceeds 0.7 here. Its noise grows as "
     "exp(τ), which can split a line. Give `transmission_LINE`, or an rms for each channel.",
     Flag.MAIN_RATIO: "The 1667/1665 MHz ratio is outside 0.5 to 4 by over 3σ, as for interference "

@@ -19,6 +19,10 @@ def on_off_cloud(velocity, fwhm, log_n1, inv_tex):
     return {"velocity": velocity, "fwhm": fwhm, **on_off_columns(fwhm, log_n1, inv_tex)}
 
 
+def gaussian(velocity, centre, fwhm):
+    return np.exp(-4 * np.log(2) * ((velocity - centre) / fwhm) ** 2)
+
+
 def hanning(values):
     """Smooth, and keep the rms of white noise."""
     return np.convolve(values, [0.25, 0.5, 0.25], "same") / np.sqrt(0.375)

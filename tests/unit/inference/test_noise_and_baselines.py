@@ -7,15 +7,11 @@ from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._inference.preparation.correlation import HANNING, Noise
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import Sightline, Spectrum
-from support.sightlines import GRID, cloud, hanning, medians, observe
+from support.sightlines import GRID, cloud, gaussian, hanning, medians, observe
 
 DEFAULT = FitSettings()
 WIDE = np.linspace(-50, 50, 1001)
 THOR = np.arange(-100, 100) * 1.5
-
-
-def gaussian(velocity, centre, fwhm):
-    return np.exp(-4 * np.log(2) * ((velocity - centre) / fwhm) ** 2)
 
 
 def test_the_noise_model_matches_hanning_at_low_frequencies_and_never_understates_it():

@@ -80,10 +80,13 @@ def ripple_price(weighted: WeightedSpectrum) -> float:
     return float(2 * np.log(len(weighted.value) / SHORTEST_PERIOD) + RIPPLE_COST)
 
 
-def find_ripple(weighted: WeightedSpectrum, model: Array, terms: int) -> tuple[float, float]:
+def find_ripple(
+    weighted: WeightedSpectrum, model: Array, terms: int, to_beat: float = 0.0
+) -> tuple[float, float]:
     """The period (km/s) of the best sinusoid under a model, and the net fall in χ² it brings.
 
-    It gets no credit for what the first ``terms`` can do. Both are zero unless it pays its price.
+    It gets no credit for what the first ``terms`` can do. Both are zero unless it pays its price,
+    and has some prospect of saving ``to_beat`` as well.
     """
     velocity, step = weighted.spectrum.velocity, weighted.step
     place = np.rint((velocity - velocity[0]) / step).astype(int)  # a table may skip channels
@@ -95,7 +98,7 @@ def find_ripple(weighted: WeightedSpectrum, model: Array, terms: int) -> tuple[f
     power = 2 * np.abs(np.fft.rfft(np.bincount(place, weight * residual), size)) ** 2 / weight.sum()
     lowest = int(FEWEST_CRESTS * size / place[-1])
     top = lowest + int(power[lowest : size // SHORTEST_PERIOD].argmax())
-    if power[top] < PROMISING * ripple_price(weighted):
+    if power[top] < PROMISING * (ripple_price(weighted) + to_beat):
         return 0.0, 0.0
 
     basis = np.linalg.qr(weighted.basis[:terms].T)[0]
@@ -107,10 +110,11 @@ def find_ripple(weighted: WeightedSpectrum, model: Array, terms: int) -> tuple[f
         pull = pair @ white
         return float(pull @ np.linalg.solve(pair @ pair.T + 1e-9 * weight.sum() * np.eye(2), pull))
 
+    # Imported here, since most runs never need it.
+    from scipy.optimize import minimize_scalar
+
     band, crests = place[-1] * step, top * place[-1] / size
-    for reach in (0.3, 0.1, 0.03, 0.01):
-        trials = np.maximum(crests + reach * np.array([-1, 0, 1]), FEWEST_CRESTS)
-        gains = list(map(gain, trials))
-        crests = trials[np.argmax(gains)]
-    saving = max(gains) - ripple_price(weighted)
+    limits = max(crests - 0.5, FEWEST_CRESTS), crests + 0.5
+    best = minimize_scalar(lambda x: -gain(x), bounds=limits, options={"xatol": 0.003})
+    crests, saving = best.x, float(-best.fun - ripple_price(weighted))
     return (float(band / crests), saving) if saving > 0 else (0.0, 0.0)

@@ -14,6 +14,7 @@ from ohsurvey._inference.preparation.baselines import (
     flat_terms,
     most_terms,
 )
+from ohsurvey._inference.preparation.hanning import HANNING_LENGTH
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import NULL, Mode, Problem
 from ohsurvey._sightline import Array
@@ -22,6 +23,7 @@ MAX_FEATURES = 40
 WORTH_FITTING = 0.8  # of the threshold: a residual peak this strong may pass it once it is fitted
 HINT = 0.6  # of the threshold: a residual peak this strong may yet prove to be a line
 BROADEST = 1 / 3  # of the band: anything broader is hard to tell from a curved baseline
+CRESTS, ALIKE = 4, 0.3  # a wave leaves so many peaks, each with this share of the best one's χ²
 
 MakeProblem = Callable[[Sequence[WeightedSpectrum], Sequence[RoughModel]], Problem]
 
@@ -36,6 +38,8 @@ class Sketch:
         Those given, with the standing waves that were found in them.
     threshold
         The fall in χ² that was asked of a feature.
+    contested
+        Velocities at which the baselines were given the benefit of the doubt against a line.
     """
 
     spectra: Sequence[WeightedSpectrum]
@@ -43,6 +47,7 @@ class Sketch:
     mode: Mode
     rough_models: list[RoughModel]
     threshold: float
+    contested: tuple[float, ...] = ()
 
     @property
     def terms(self) -> Array:
@@ -95,10 +100,12 @@ class GreedyFit:
             mode = self._next_feature(current, WORTH_FITTING)
             profit = self._merit(current.problem, mode) - self._merit(current.problem, current.mode)
             terms, saving = choose_terms(current.spectra, current.rough_models, current.terms)
-            periods, wave_saving = self._choose_ripples(current, saving > 0)
-            if wave_saving > max(profit, saving, 0):
-                current = self._with_ripples(current, periods)
-            elif saving > max(profit, 0):
+            if self._may_ripple(current, profit, saving):
+                periods, wave_saving = self._choose_ripples(current, max(profit, saving, 0))
+                if wave_saving > max(profit, saving, 0):
+                    current = self._with_ripples(current, periods)
+                    continue
+            if saving > max(profit, 0):
                 current = self.refit(current, terms)
             elif profit > 0 and len(mode.theta) > len(current.mode.theta):
                 current = self._moved(current, mode)
@@ -154,18 +161,19 @@ class GreedyFit:
         """A sketch with standing waves in place of these features, if any wave will serve."""
         theta = current.problem.split(current.mode.theta)[~unwanted].ravel()
         fewer = self._moved(current, current.problem.maximise(theta) or NULL)
-        periods, saving = self._choose_ripples(fewer, True)
+        periods, saving = self._choose_ripples(fewer, 0.0)
         return self.relax(self.grow(self._with_ripples(fewer, periods))) if saving else current
 
-    def with_leeway(self, flat: Sketch) -> Sketch:
-        """Flat baselines that may bend a little, so that the doubt is in every interval."""
-        spectra = [replace(weighted, nearly_flat=True) for weighted in flat.spectra]
-        rough_models = [
-            RoughModel(rough.model, np.pad(rough.baseline, (0, terms - 1)))
-            for rough, terms in zip(flat.rough_models, most_terms(spectra), strict=True)
-        ]
+    def with_leeway(self, current: Sketch) -> Sketch:
+        """Baselines that may bend a little further, so that the doubt is in every interval."""
+        pairs = zip(current.spectra, current.rough_models, strict=True)
+        spectra, rough_models = [], []
+        for weighted, rough in pairs:
+            spectra.append(replace(weighted, free_terms=len(rough.baseline)))
+            further = len(weighted.polynomials) - len(rough.baseline)
+            rough_models.append(RoughModel(rough.model, np.pad(rough.baseline, (0, further))))
         problem = self.build(spectra, rough_models)
-        return replace(flat, spectra=spectra, problem=problem, rough_models=rough_models)
+        return replace(current, spectra=spectra, problem=problem, rough_models=rough_models)
 
     def price(self, current: Sketch) -> float:
         """Twice the ln of Occam's factor against a sketch's features and baselines."""
@@ -210,20 +218,28 @@ class GreedyFit:
                 break
         return best
 
-    def _choose_ripples(self, current: Sketch, bends: bool) -> tuple[list[float], float]:
-        """Each spectrum's period with any new standing wave, and the net fall in χ² from those.
+    def _may_ripple(self, current: Sketch, profit: float, saving: float) -> bool:
+        """Whether there is any sign of a standing wave, given what a feature or a term would save.
 
-        A wave that could pass for a cloud leaves several hints, so none is sought without them.
+        A wave makes the baseline bend, or leaves a row of like peaks, or passes for correlated
+        noise. One that does none of these does no harm.
         """
+        if saving > max(profit, 0):
+            return True
+        scores = [peak.score for peak in current.problem.peaks(current.mode.theta)]
+        if len(scores) >= CRESTS and scores[1] > HINT * self.threshold:
+            return profit <= 0 or scores[CRESTS - 1] > ALIKE * scores[0]
+        coloured = any(w.noise.length > HANNING_LENGTH for w in current.spectra)
+        return profit <= 0 and (coloured or not current.is_flat)
+
+    def _choose_ripples(self, current: Sketch, to_beat: float) -> tuple[list[float], float]:
+        """Each spectrum's period with any new standing wave, and the net fall in χ² from those."""
         periods, saving = [weighted.ripple for weighted in current.spectra], 0.0
-        peaks = current.problem.peaks(current.mode.theta)
-        hinted = len(peaks) > 1 and peaks[1].score > HINT * self.threshold
-        if self.ripples and (hinted or bends or not current.is_flat):
-            parts = zip(current.spectra, current.models, current.terms, strict=True)
-            for i, (weighted, model, terms) in enumerate(parts):
-                if not weighted.ripple:
-                    periods[i], own = find_ripple(weighted, model, terms)
-                    saving += own
+        parts = zip(current.spectra, current.models, current.terms, strict=True)
+        for i, (weighted, model, terms) in enumerate(parts):
+            if self.ripples and not weighted.ripple:
+                periods[i], own = find_ripple(weighted, model, terms, to_beat / len(periods))
+                saving += own
         return periods, saving
 
     def _with_ripples(self, current: Sketch, periods: Sequence[float]) -> Sketch:

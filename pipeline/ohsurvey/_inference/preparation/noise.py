@@ -47,6 +47,7 @@ def estimate_noise(
     settings: NoiseSettings,
     has_lines: bool,
     ratios: Sequence[Array | None] | None = None,
+    clear: Sequence[Selection] | None = None,
 ) -> list[Noise]:
     """The noise of one sightline's spectra, which share a correlation unless they clearly differ.
 
@@ -60,16 +61,19 @@ def estimate_noise(
         Whether ``values`` still hold lines and baselines.
     ratios
         Each one's `Spectrum.noise_ratio`, where the field around it shows one.
+    clear
+        The channels that give the level and the correlation, if there are enough of them.
     """
     stated = HANNING if settings.correlation == "hanning" else WHITE
     if settings.correlation != "auto" and all(rms is not None for rms in given):
         return [Noise.from_correlation(rms, stated) for rms in given if rms is not None]
+    unknown = [None] * len(values)
     samples = [
-        _sample(x, ok, rms, settings.varying, has_lines)
+        _sample(x, ok, rms, settings.varying, has_lines, free)
         if ratio is None or rms is not None
-        else _sample_in_field(x, ok, ratio, settings.varying, has_lines)
-        for x, ok, rms, ratio in zip(
-            values, usable, given, ratios or [None] * len(values), strict=True
+        else _sample_in_field(x, ok, ratio, settings.varying, has_lines, free)
+        for x, ok, rms, ratio, free in zip(
+            values, usable, given, ratios or unknown, clear or unknown, strict=True
         )
     ]
     correlations = [stated] * len(samples)
@@ -93,12 +97,13 @@ def noise_beside_lines(rms: Array, before: Array, model: Array) -> Array:
     ``before`` was measured with the lines still in the spectrum, when a rough stretch had to look
     like noise on both sides of the level around it. A line that fits badly does not.
     """
-    if rms is before or not model.any():
+    if rms is before or not model.any() or rms.min() == rms.max():
         return rms
     rise = np.divide(rms, before, out=np.ones(len(rms)), where=np.isfinite(rms + before))
-    usual, measured = min(median(rise), ROUGH), rms.copy()
+    usual, measured = min(median(rise), ROUGH), rms
     for start, stop in runs(rise > ROUGH * usual):
         if np.any(np.abs(model[start:stop]) > STRONG_SNR * before[start:stop]):
+            measured = measured.copy()
             measured[start:stop] = usual * before[start:stop]
     return measured
 
@@ -113,7 +118,12 @@ class _Sample:
 
 
 def _sample(
-    value: Array, usable: Selection, rms: Array | None, varying: bool, has_lines: bool
+    value: Array,
+    usable: Selection,
+    rms: Array | None,
+    varying: bool,
+    has_lines: bool,
+    clear: Selection | None,
 ) -> _Sample:
     x = value[usable]
     gamma = np.ones(MAX_LAG)
@@ -128,6 +138,8 @@ def _sample(
     z = (detrend(x) if has_lines else x) / scale
     if has_lines:
         quiet &= ~_features(z)
+    if clear is not None and np.sum(quiet & clear[usable]) > len(z) / 2:
+        quiet &= clear[usable]
     z = z[quiet] if quiet.sum() > max(len(z) / 4, 2 * MAX_LAG) else z
     steps = np.abs(np.diff(z)[:: len(z) // 1000 + 1])
     variogram(z, (SIGMA_PER_MAD * (median(steps) or steps.mean())) ** 2 / 2, gamma)
@@ -137,13 +149,20 @@ def _sample(
 
 
 def _sample_in_field(
-    value: Array, usable: Selection, ratio: Array, varying: bool, has_lines: bool
+    value: Array,
+    usable: Selection,
+    ratio: Array,
+    varying: bool,
+    has_lines: bool,
+    clear: Selection | None,
 ) -> _Sample:
     """The field gives the noise its shape, and the spectrum's ordinary channels give its level."""
     ordinary = usable & (ratio < ROUGH)
     if ordinary.sum() < max(usable.sum() / 4, 2 * MAX_LAG):
         ordinary = usable
-    sample = _sample((value - median(value[ordinary])) / ratio, ordinary, None, varying, has_lines)
+    sample = _sample(
+        (value - median(value[ordinary])) / ratio, ordinary, None, varying, has_lines, clear
+    )
     return replace(sample, shape=sample.shape * ratio)
 
 

@@ -12,7 +12,7 @@ features. It is plain if it has none of these, each of which starts one of the s
 - a baseline term that pays its price (`baselines.py`).
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,6 +39,7 @@ from ohsurvey._sightline import Array
 
 MAX_PASSES = 4
 STEADY = 1.12  # the sketch stands if the noise moves by less than this factor
+CLEAR_SNR = 3.0  # a channel with a fainter line than this counts towards the level of the noise
 NO_NOISE = 1e-9  # of a spectrum's largest value: an rms below this is rounding error
 
 
@@ -77,13 +78,16 @@ def settle(builder: ProblemBuilder) -> Settled:
             break
         masked = seek_images and channels.mask(find_images(spectra, rough))
         seek_images = False
-        residuals = rough.residuals()
-        better = channels.measure(residuals)
+        better = channels.measure(rough)
         change = max(map(_change, spectra, better))
         if options.spikes and change > STEADY and channels.mask(find_spikes(better)):
-            better = channels.measure(residuals)
+            better = channels.measure(rough)
         if change == 1 and not masked:
             break
+        # The next sketch must not take this one's misfit for noise, or it would fit worse still.
+        calm = list(map(_beside_lines, better, first, rough.models))
+        if any(new is not own for new, own in zip(calm, better, strict=True)):
+            change = max(map(_change, spectra, calm))
         if (change < STEADY and not masked) or attempt == MAX_PASSES - 1:
             exact = False
             spectra = [
@@ -91,11 +95,8 @@ def settle(builder: ProblemBuilder) -> Settled:
                 for old, new in zip(spectra, better, strict=True)
             ]
             break
-        spectra = better
-    measured = [
-        noise_beside_lines(now.noise.rms, before.noise.rms, rough_model.model)
-        for now, before, rough_model in zip(spectra, first, rough.rough_models, strict=True)
-    ]
+        spectra = calm
+    measured = [w.noise.rms for w in map(_beside_lines, spectra, first, rough.models)]
     lenient = allow_for_blends(spectra, rough, settings.noise.blend_tolerance)
     return Settled(lenient or spectra, rough, channels.masks, exact and not lenient, measured)
 
@@ -141,16 +142,22 @@ class _Channels:
                 self.masks.append(new)
         return len(self.masks) > before
 
-    def measure(self, residuals: Sequence[Array] | None = None) -> list[WeightedSpectrum]:
-        """The spectra, weighted by the noise of their residuals if those are known."""
+    def measure(self, rough: Sketch | None = None) -> list[WeightedSpectrum]:
+        """The spectra, weighted by the noise of their residuals from a sketch, if there is one."""
         spectra, usable, baseline = self.spectra, self.usable, self.settings.baseline
-        values = residuals or [spectrum.value for spectrum in spectra]
+        values = rough.residuals() if rough else [spectrum.value for spectrum in spectra]
         given = [
             None if s.rms is None else np.where(ok, s.rms, np.inf)
             for s, ok in zip(spectra, usable, strict=True)
         ]
         ratios = [spectrum.noise_ratio for spectrum in spectra]
-        noises = estimate_noise(values, usable, given, self.settings.noise, not residuals, ratios)
+        options, clear = self.settings.noise, None
+        # Under strong lines a sketch fits part of the noise, and misses part of the signal.
+        # Either would pass for a change in the correlation.
+        if rough and options.correlation == "auto":
+            pairs = zip(rough.spectra, rough.models, strict=True)
+            clear = [np.abs(model) < CLEAR_SNR * weighted.rms for weighted, model in pairs]
+        noises = estimate_noise(values, usable, given, options, not rough, ratios, clear)
         for spectrum, ok, noise in zip(spectra, usable, noises, strict=True):
             if spectrum.rms is None and not (
                 noise.rms.min() > NO_NOISE * np.abs(spectrum.value[ok]).max()
@@ -166,6 +173,11 @@ class _Channels:
             WeightedSpectrum(*parts, max_terms)
             for parts in zip(spectra, usable, noises, self._steps, strict=True)
         ]
+
+
+def _beside_lines(now: WeightedSpectrum, first: WeightedSpectrum, model: Array) -> WeightedSpectrum:
+    rms = noise_beside_lines(now.noise.rms, first.noise.rms, model)
+    return now if rms is now.noise.rms else replace(now, noise=replace(now.noise, rms=rms))
 
 
 def _change(old: WeightedSpectrum, new: WeightedSpectrum) -> float:

@@ -13,7 +13,7 @@ from ohsurvey._results import Mask, MaskReason
 from ohsurvey._sightline import Array, Spectrum
 
 BASELINE_SPREAD = 100.0  # prior σ of each baseline coefficient, in units of the rms
-LEEWAY = 0.5  # the same for the bends of a nearly flat baseline, in units of their own errors
+LEEWAY = 0.5  # the same for terms that are held near zero, in units of their own errors
 CHANNELS_PER_TERM = 20  # a baseline gets no more terms than the channels can support
 
 
@@ -27,8 +27,8 @@ class WeightedSpectrum:
         Bounds the baseline's polynomial: 0 for none, 1 for a constant, and so on.
     ripple
         The period of a standing wave in the baseline, km/s; zero for none.
-    nearly_flat
-        Whether the terms after the constant are held near zero, instead of being free.
+    free_terms
+        If not zero, the baseline's terms after so many are held near zero.
     """
 
     spectrum: Spectrum
@@ -37,7 +37,7 @@ class WeightedSpectrum:
     step: float
     max_terms: int
     ripple: float = 0.0
-    nearly_flat: bool = False
+    free_terms: int = 0
 
     @cached_property
     def value(self) -> Array:
@@ -81,7 +81,7 @@ class WeightedSpectrum:
     def _inverse_root(self) -> Array:
         """L⁻¹, which makes the basis orthonormal term by term."""
         precision = self.baseline_precision(len(self.basis))
-        gram = self.basis @ self.basis.T + precision * (1.0 if self.nearly_flat else 1e-6)
+        gram = self.basis @ self.basis.T + precision * (1.0 if self.free_terms else 1e-6)
         return np.linalg.inv(np.linalg.cholesky(gram))
 
     @cached_property
@@ -105,9 +105,9 @@ class WeightedSpectrum:
     def baseline_precision(self, terms: int) -> Array:
         """Prior precision of a baseline's coefficients."""
         precision = np.eye(terms) / (BASELINE_SPREAD * self.rms) ** 2
-        if self.nearly_flat:
-            bends = np.arange(1, terms)
-            precision[bends, bends] = np.sum(self.basis[1:terms] ** 2, axis=1) / LEEWAY**2
+        if self.free_terms:
+            bends = np.arange(self.free_terms, terms)
+            precision[bends, bends] = np.sum(self.basis[bends] ** 2, axis=1) / LEEWAY**2
         return precision
 
     def term_amplitudes(self, model: Array) -> Array:

@@ -119,11 +119,13 @@ def flag_components(
 def segment_flags(segment: Segment, settled: Settled, residuals: Residuals) -> Flag:
     """The flags that a segment can earn without any component."""
     masks = [m for m in settled.masks if _may_hide_a_cloud(m, settled.weighted_spectra)]
-    reasons = _reasons(masks, *segment.limits)
+    lo, hi = segment.limits
+    reasons = _reasons(masks, lo, hi)
     earned = {
         Flag.POOR_FIT: residuals.are_poor(),
         Flag.MASER: "maser" in reasons,
         Flag.MASKED: bool(reasons),
+        Flag.BASELINE: any(lo <= velocity < hi for velocity in settled.rough.contested),
     }
     return Flag(sum(flag for flag, applies in earned.items() if applies))
 
@@ -164,7 +166,7 @@ def _may_be_a_bend(
     spectra: Sequence[WeightedSpectrum], models: Sequence[Array], power: float
 ) -> bool:
     """Whether a baseline of the highest order would take most of it, and leave it insecure."""
-    free = [replace(w, nearly_flat=False) if w.nearly_flat else w for w in spectra]
+    free = [replace(w, free_terms=0) if w.free_terms else w for w in spectra]
     left = sum(w.power(m, len(w.polynomials))[1] for w, m in zip(free, models, strict=True))
     return left < min(SECURE, (1 - BEND_SHARE) * power)
 

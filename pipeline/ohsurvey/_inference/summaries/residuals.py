@@ -14,7 +14,8 @@ from ohsurvey._sightline import Array
 
 POOR_FIT_SIGMA = -ndtri(1e-3)  # one good fit in a thousand is flagged
 RMS_DOUBT = 0.03  # the share by which a measured or stated rms may be off
-REFIT_STEPS = (15, 4, 1)  # the longest refit that keeps every component in its place is taken
+REFIT_STEPS = 15
+FAINTER = 0.25  # of another's (S/N)²: too faint to be its partner in a blend
 
 
 @dataclass(frozen=True)
@@ -54,26 +55,31 @@ def touching(centres: Array, widths: Array, centre: float, fwhm: float) -> Selec
 
 
 def delta_chi2(problem: Problem, theta: Array, mode: Mode) -> list[float]:
-    """The rise in χ² when each component is removed, and the rest are refitted.
-
-    A faint component from elsewhere may not move in to take its place, since the rise would then
-    be that of the faint one.
-    """
-    centres, widths = problem.shapes(theta)
+    """The rise in χ² when each component is removed, and the rest are refitted."""
     best = max(mode.gain, (problem.maximise(theta, 10) or mode).gain)
-    rises = []
-    for k, rest in enumerate(removals(problem, theta)):
-        apart = np.delete(~touching(centres, widths, centres[k], widths[k]), k)
-        half = np.delete(np.abs(centres - centres[k]), k) / 2
-        for steps in REFIT_STEPS:
-            without = problem.maximise(rest, steps)
-            if without is None:
-                gain = np.nan
-                break
-            if not np.any(apart & (np.abs(problem.shapes(without.theta)[0] - centres[k]) < half)):
-                gain = without.gain
-                break
-        else:
-            gain = problem.gains(rest[None])[0]
-        rises.append(float(2 * (best - gain)))
-    return rises
+    return [_rise(problem, theta, k, best) for k in range(len(theta) // problem.size)]
+
+
+def _rise(problem: Problem, theta: Array, k: int, gain: float) -> float:
+    """The rise in χ² from a model of this gain, without its component k.
+
+    If a far fainter or separate component takes its place, the rise is really that one's. The
+    comparison is then made again with that one left out of both models.
+    """
+    without = problem.maximise(removals(problem, theta)[k], REFIT_STEPS)
+    if without is None or not len(without.theta):
+        return 2 * (gain - without.gain) if without else np.nan
+    (centres, widths), powers = problem.shapes(theta), problem.strengths(theta)
+    others = np.delete(np.arange(len(centres)), k)
+    distances = np.abs(problem.shapes(without.theta)[0] - centres[k])
+    came = distances < np.abs(centres[others] - centres[k]) / 2
+    came &= ~touching(centres, widths, centres[k], widths[k])[others]
+    grew = problem.strengths(without.theta) > np.maximum(
+        powers[others] / FAINTER, FAINTER * powers[k]
+    )
+    usurpers = others[came | grew & (powers[others] < FAINTER * powers[k])]
+    if len(usurpers):
+        fewer = np.delete(problem.split(theta), usurpers, axis=0).ravel()
+        if refitted := problem.maximise(fewer, REFIT_STEPS):
+            return _rise(problem, refitted.theta, k - int(np.sum(usurpers < k)), refitted.gain)
+    return 2 * (gain - without.gain)

@@ -16,7 +16,7 @@ EDGE_SNR = 4.0  # of the jump from one channel to the next
 SQUARE = 0.3  # of that jump, plus 2.5σ: the most that the jump beside it may continue it
 MIN_BLOCK = 3  # channels: an unresolved cloud can fill two evenly
 BLOCK_CHI2 = 16.0  # by which a block must fit better than any Gaussian
-FLATNESS = 0.15  # of its height: the scatter allowed within it, beyond the noise
+FLATNESS = 0.15  # of its height: the scatter allowed within and beside it, beyond the noise
 UNMISTAKABLE = 6  # channels: no chance blend of unresolved clouds fills so many evenly
 OPAQUE = (0.5, 1.2)  # absorption of this depth has square edges because it is saturated
 # A comb.
@@ -55,6 +55,9 @@ def _blocks(spectra: Sequence[WeightedSpectrum], own: WeightedSpectrum) -> Itera
         height = _block_height(x[around], (inside > rise) & (inside <= fall), rms[around].max())
         if not height or _is_saturated(own, height):
             continue
+        # The gap between two lines has steep sides too, but lies at the level of the rest.
+        if abs(median(x[rise + 1 : fall + 1]) - median(x)) < abs(height) / 2:
+            continue
         suspect = own.step < NARROWEST_CLOUD or width >= UNMISTAKABLE
         first, last = channels[rise + 1], channels[fall]
         if not is_cloud(spectra, own, [(first + last) // 2], height, width / 2, suspect):
@@ -81,8 +84,7 @@ def _block_height(x: Array, inside: Array, rms: float) -> float:
     shapes = np.vstack([inside, gaussians])
     shapes -= shapes.mean(axis=1, keepdims=True)
     gains = (shapes @ x / rms) ** 2 / (shapes**2).sum(axis=1)
-    scatter = np.std(x - height * inside)
-    is_flat = scatter < np.hypot(1.5 * rms, FLATNESS * height * np.sqrt(inside.mean()))
+    is_flat = max(x[inside].std(), x[~inside].std()) < np.hypot(1.7 * rms, FLATNESS * height)
     return height if is_flat and gains[0] - gains[1:].max() > BLOCK_CHI2 else 0.0
 
 

@@ -15,6 +15,7 @@ STRAY_SNR = 1e7  # times the usual step between channels, beyond the precision o
 # What a spike looks like.
 SPIKE_SNR = 4.5  # noise reaches this in one channel of 150,000
 BARE_SNR = 3.8  # the same height, taken over the noisy channels beside it
+NEARBY = 8  # channels on each side that give its level
 SHOULDER = 0.12  # of the height, plus 2σ: with higher shoulders the feature is resolved
 SMOOTHED = 1.5  # channels per independent sample, above which a spike may be three wide
 # What the other spectra must show for it to be a cloud instead.
@@ -50,6 +51,10 @@ def find_spikes(spectra: Sequence[WeightedSpectrum]) -> Iterator[Mask]:
         # Smoothing spreads a spike that came before it over three channels.
         spreads = (0, 1) if weighted.noise.length > SMOOTHED else (0,)
         for i in np.flatnonzero(np.abs(x) > SPIKE_SNR * rms):
+            # A strong line drags the trend beside it, so the nearest channels must agree.
+            around = weighted.value[channels[max(i - NEARBY, 0) : i + NEARBY + 1]]
+            if abs(weighted.value[channels[i]] - median(around)) < BARE_SNR * rms[i]:
+                continue
             for spread in spreads:
                 height, at = _bare_height(x, int(i), spread, rms[i]), channels[i]
                 too_narrow = weighted.step < NARROWEST_CLOUD and not spread
