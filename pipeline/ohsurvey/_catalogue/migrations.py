@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ohsurvey._catalogue.records import pack, unpack
+from ohsurvey._catalogue.records import pack
 from ohsurvey._catalogue.rows import Rows, completed, counts, select
 from ohsurvey._catalogue.schema import merged_columns
+from ohsurvey._catalogue.unpacking import unpack
 
 Settings = Mapping[str, Any]
 

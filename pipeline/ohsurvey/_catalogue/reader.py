@@ -18,9 +18,10 @@ from ohsurvey._catalogue.columns import TEXT, Column, conformed
 from ohsurvey._catalogue.dropped import CubeReader
 from ohsurvey._catalogue.metadata import SIGNATURE, Metadata, updated
 from ohsurvey._catalogue.migrations import computed_columns, upgrade
-from ohsurvey._catalogue.records import Record, each_draw_set, encode, unpack
+from ohsurvey._catalogue.records import Record, encode
 from ohsurvey._catalogue.rows import PER_SIGHTLINE, Rows, needed_grids
 from ohsurvey._catalogue.schema import FLAG_NAMES, GRIDS, TABLES, check_version, merged_columns
+from ohsurvey._catalogue.unpacking import each_draw_set, unpack
 from ohsurvey._errors import InputError
 from ohsurvey._flags import flag_names
 

@@ -1,8 +1,8 @@
-"""One sightline's outcome, and its conversion to and from the catalogue's rows."""
+"""One sightline's outcome, and its conversion to the catalogue's rows."""
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from math import isnan, nan
@@ -12,13 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ohsurvey._catalogue.columns import TEXT, Column
-from ohsurvey._catalogue.rows import PER_SIGHTLINE, Rows, counts, each_grid
+from ohsurvey._catalogue.columns import TEXT
+from ohsurvey._catalogue.rows import Rows
 from ohsurvey._catalogue.schema import (
     BASELINE_TERMS,
-    FEATURE_QUANTITIES,
     GRIDS,
-    INTEGRALS,
     LAYOUTS,
     NOT_RECORDED,
     POOLS,
@@ -28,25 +26,21 @@ from ohsurvey._catalogue.schema import (
     table_dtype,
 )
 from ohsurvey._errors import SpectraNotKeptError
-from ohsurvey._flags import Flag
 from ohsurvey._inference.summaries.channels import Channels, channels
 from ohsurvey._model.frames import shifted
 from ohsurvey._results import (
     Component,
     Estimate,
     Feature,
-    Maser,
-    Mask,
-    Rung,
     SegmentFit,
     SightlineFit,
     SpectrumFit,
 )
 from ohsurvey._sightline import Array, Sightline, Spectrum
 
-_NAMES = tuple(quantity.name for quantity in QUANTITIES)
-_BASELINE = tuple(f"baseline_{n}" for n in range(BASELINE_TERMS))
-_NO_BASELINE = dict.fromkeys(_BASELINE, 0.0)
+DRAWN = tuple(quantity.name for quantity in QUANTITIES)
+BASELINE_COLUMNS = tuple(f"baseline_{n}" for n in range(BASELINE_TERMS))
+_NO_BASELINE = dict.fromkeys(BASELINE_COLUMNS, 0.0)
 _NOTHING = np.empty(0)
 
 
@@ -206,7 +200,9 @@ class _Packer:
             row.update(v_min=velocity[0], v_max=velocity[-1])
         if fit is not None:
             row.update(vars(fit), fitted=True, baseline_terms=len(fit.baseline))
-            row.update(zip(_BASELINE[: len(fit.baseline)], fit.baseline.tolist(), strict=True))
+            row.update(
+                zip(BASELINE_COLUMNS[: len(fit.baseline)], fit.baseline.tolist(), strict=True)
+            )
 
         grid, shift = spectrum.cube_axis or (velocity, 0.0)
         if not np.array_equal(shifted(grid, shift), velocity):
@@ -250,7 +246,7 @@ class _Packer:
     def _add_component(self, own: Component, **address: int) -> None:
         self.put("components", own, _cells(own.estimates), address)
         present = size = 0
-        for bit, name in enumerate(_NAMES):
+        for bit, name in enumerate(DRAWN):
             if name in own.draws:
                 present |= 1 << bit
                 size += len(own.draws[name])
@@ -289,118 +285,3 @@ def _sparse(ratio: Array) -> Array:
     """The channels in which a ratio is not 1, and then its values there."""
     uneven = np.flatnonzero(ratio != 1)
     return np.concatenate([uneven, ratio[uneven]])
-
-
-def _dense(sparse: Array, size: int) -> Array:
-    ratio, (uneven, values) = np.ones(size), np.split(sparse, 2)
-    ratio[uneven.astype(int)] = values
-    return ratio
-
-
-def unpack(rows: Rows) -> Iterator[Record]:
-    """The records that were packed."""
-    grids = dict(each_grid(rows))
-    edges = {name: np.cumsum(np.append(0, counts(rows, name))) for name in PER_SIGHTLINE}
-    for i in range(len(rows["sightlines"])):
-        own = {name: rows[name][edge[i] : edge[i + 1]] for name, edge in edges.items()}
-        (row,) = _as_dicts(own["sightlines"])
-        pairs = list(_spectra(own, grids))
-        sightline = _filled(Sightline, row, spectra=tuple(spectrum for spectrum, _ in pairs))
-        adopted = tuple(fit for _, fit in pairs if fit is not None)
-        fit = _fit(row, own, adopted) if row["model"] else None
-        row |= _as_dicts(own["timings"])[0]
-        yield _filled(Record, row, key=row["sightline"], sightline=sightline, fit=fit)
-
-
-def each_draw_set(layout: NDArray[Any], draws: NDArray[Any]) -> Iterator[dict[str, NDArray[Any]]]:
-    """The posterior draws of each component in turn, by column."""
-    start = 0
-    for present, size in layout[["present", "size"]].tolist():
-        names = [name for bit, name in enumerate(_NAMES) if present >> bit & 1]
-        block = draws[start : start + size].reshape(len(names), -1) if names else ()
-        yield dict(zip(names, block, strict=True))
-        start += size
-
-
-def _as_dicts(table: NDArray[Any]) -> list[dict[str, Any]]:
-    if not len(table):
-        return []
-    names = table.dtype.names or ()
-    return [
-        dict(zip(names, [x.decode() if type(x) is bytes else x for x in row], strict=True))
-        for row in table.tolist()
-    ]
-
-
-def _spectra(own: Rows, grids: dict[int, Array]) -> Iterator[tuple[Spectrum, SpectrumFit | None]]:
-    """Each spectrum, with its noise and baseline if it was fitted."""
-    start = 0
-    for row, layout in zip(_as_dicts(own["spectra"]), _as_dicts(own["channel_sets"]), strict=True):
-        stored = own["channels"][start : start + layout["size"]].astype(float)
-        start += layout["size"]
-        at_noise = layout["size"] - max(layout["noise"], 0)
-        at_tbg = at_noise - layout["tbg"]
-        n = at_tbg - layout["rms"]
-        rms, tbg = (_widened(x, n) for x in (stored[n:at_tbg], stored[at_tbg:at_noise]))
-        grid, shift = axis = grids[layout["grid"]], layout["shift"]
-        arrays: dict[str, Any] = {"velocity": grid, "value": stored[:n], "rms": rms, "tbg": tbg}
-        if shift:
-            arrays.update(velocity=shifted(grid, shift), cube_axis=axis)
-        if layout["ratio"]:
-            arrays.update(noise_ratio=_dense(grids[layout["ratio"]], len(grid)))
-        if not isnan(layout["dropped"]):
-            arrays.update(value=np.full(len(grid), nan), dropped=layout["dropped"])
-        fit = None
-        if row["fitted"]:
-            baseline = np.array([row[name] for name in _BASELINE[: row["baseline_terms"]]])
-            factor = stored[at_noise:] if layout["noise"] else None
-            fit = _filled(SpectrumFit, row, baseline=baseline, noise_factor=factor)
-        yield _filled(Spectrum, row, **arrays), fit
-
-
-def _widened(values: Array, size: int) -> Array | None:
-    return None if not len(values) else values if len(values) == size else np.full(size, values[0])
-
-
-def _fit(sightline: dict[str, Any], own: Rows, spectra: tuple[SpectrumFit, ...]) -> SightlineFit:
-    rungs, components, members = defaultdict(list), defaultdict(list), defaultdict(list)
-    for row in _as_dicts(own["models"]):
-        rungs[row["segment"]].append(_filled(Rung, row))
-    draw_sets = each_draw_set(own["draw_sets"], own["draws"])
-    for row, draws in zip(_as_dicts(own["components"]), draw_sets, strict=True):
-        estimates = _estimates(row, QUANTITIES)
-        components[row["segment"]].append(_filled(Component, row, estimates=estimates, draws=draws))
-        members[row["feature"]].append(row["component"])
-    segments = tuple(
-        _filled(SegmentFit, row, rungs=tuple(rungs[i]), components=tuple(components[i]))
-        for i, row in enumerate(_as_dicts(own["segments"]))
-    )
-    return _filled(
-        SightlineFit,
-        sightline,
-        segments=segments,
-        spectra=spectra,
-        masks=tuple(_filled(Mask, row) for row in _as_dicts(own["masks"])),
-        features=tuple(_feature(r, members[r["feature"]]) for r in _as_dicts(own["features"])),
-        masers=tuple(_filled(Maser, row) for row in _as_dicts(own["masers"])),
-    )
-
-
-def _feature(row: dict[str, Any], components: list[int]) -> Feature:
-    limits = {c.name: x for c in INTEGRALS if not isnan(x := row[f"{c.name}_limit"])}
-    estimates = _estimates(row, FEATURE_QUANTITIES)
-    return _filled(Feature, row, components=tuple(components), estimates=estimates, limits=limits)
-
-
-def _estimates(row: dict[str, Any], columns: Sequence[Column]) -> dict[str, Estimate]:
-    triples = {c.name: (row[c.name], row[f"{c.name}_lo"], row[f"{c.name}_hi"]) for c in columns}
-    return {name: Estimate(*t) for name, t in triples.items() if not all(map(isnan, t))}
-
-
-def _filled(result_type: Any, row: dict[str, Any], /, **others: Any) -> Any:
-    """A result whose fields come from the columns of the same names, where there are any."""
-    known = row | others
-    fields = {name: known[name] for name in result_type.__dataclass_fields__ if name in known}
-    if "flags" in fields:
-        fields["flags"] = Flag(fields["flags"])
-    return result_type(**fields)

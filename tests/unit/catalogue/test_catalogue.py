@@ -16,9 +16,10 @@ from hypothesis import strategies as st
 from ohsurvey._catalogue import writer as writer_module
 from ohsurvey._catalogue.parts import DamagedPartError, read_part, write_part
 from ohsurvey._catalogue.reader import Catalogue, Metadata, location
-from ohsurvey._catalogue.records import pack, unpack
+from ohsurvey._catalogue.records import pack
 from ohsurvey._catalogue.rows import concatenate, select
 from ohsurvey._catalogue.schema import TABLES, merged_columns
+from ohsurvey._catalogue.unpacking import unpack
 from ohsurvey._catalogue.writer import CatalogueWriter
 from ohsurvey._errors import InputError
 from ohsurvey._flags import Flag

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ohsurvey._catalogue.records import pack, unpack
+from ohsurvey._catalogue.records import pack
+from ohsurvey._catalogue.unpacking import unpack
 from ohsurvey._flags import Flag
 from ohsurvey._inference.summaries.features import with_features
 from ohsurvey._model.spectra import profile

@@ -10,13 +10,18 @@ from hypothesis import strategies as st
 from ohsurvey._flags import Flag
 from ohsurvey._inference.summaries.channels import channels, noise_factor
 from ohsurvey._inference.summaries.features import with_features
-from ohsurvey._inference.summaries.integrals import integrate
+from ohsurvey._inference.summaries.integrals import integrals
 from ohsurvey._model.spectra import profile
 from ohsurvey._results import Mask, SegmentFit, SightlineFit, SpectrumFit
 from ohsurvey._sightline import Sightline, Spectrum
 from support.results import cloud, make_record
 
 VELOCITY = np.linspace(-50, 50, 401)
+
+
+def integrate(own, lo, hi):
+    (found,) = integrals([own], lo, hi).values()
+    return found
 
 
 def unfitted(value, rms=None, kind="tb", length=1.0, terms=1, masks=(), segments=(), **about):

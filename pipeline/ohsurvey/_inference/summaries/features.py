@@ -103,7 +103,7 @@ def _measure(
     faint = [name for name in totals if significance[name] < LIMIT_SIGMA]
     direct = integrals(spectra, v_min, v_max)
     for own in spectra:
-        if own.adopted and (name := integral_name(own)) in totals:
+        if own.adopted and (name := integral_name(own.spectrum.line, own.spectrum.kind)) in totals:
             misfit = np.nan_to_num(direct[name].excess) + _hidden_depth(own, numbers, v_min, v_max)
             totals[name] = _widened(totals[name], misfit)
     derived = totals | _moments(joint, _weights(areas, significance)) | _physics(totals, faint)

@@ -1,17 +1,20 @@
 """The integral of a spectrum's data over a range of velocity, whether or not a cloud was found."""
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ohsurvey._flags import Flag
 from ohsurvey._inference.summaries.channels import Channels
 from ohsurvey._model.lines import GAUSSIAN_AREA, LEVEL_WEIGHT, LINE_TEMPERATURE, OPACITY
 from ohsurvey._model.spectra import smoothing_share
 from ohsurvey._sightline import LINES, Array
+
+Selection = NDArray[np.bool_]  # of channels
 
 LIMIT_SIGMA = 3.0
 # Where less of the range than this has usable data, the integral would be mostly a guess.
@@ -20,6 +23,7 @@ MIN_COVERAGE = 0.75
 # adds 12% to the error, but enough for their own noise to be small if the range is narrow.
 FLANK_RANGES, FLANK_CHANNELS = 2.0, 12
 LINE_FREE = 0.2  # of the rms: a channel in which the components reach this is no part of a flank
+CHANNELS_AT_ONCE = 1 << 16  # of a stack, which bounds the memory
 MIN_TRANSMISSION = 1e-6  # keeps the logarithm of a black line finite
 
 
@@ -33,7 +37,31 @@ class Integral(NamedTuple):
     value: float
     error: float
     coverage: float
-    excess: float = np.nan
+    excess: float
+
+
+class Stack(NamedTuple):
+    """Spectra of one length, kind and baseline, a row each, which are integrated together.
+
+    ``signal`` is the model without its baseline, and ``residual`` is NaN in unusable channels.
+    """
+
+    velocity: Array
+    residual: Array
+    signal: Array
+    rms: Array
+    step: Array
+    correlation_length: Array
+    is_absorption: bool
+    baseline_terms: int
+
+    def halves(self) -> "list[Stack]":
+        """Its first and its last rows, as two stacks."""
+        cut = len(self.step) // 2
+        return [
+            Stack._make(x[rows] if isinstance(x, np.ndarray) else x for x in self)
+            for rows in (slice(cut), slice(cut, None))
+        ]
 
 
 def column_per_tex(line: int) -> float:
@@ -45,100 +73,134 @@ def column_per_tex(line: int) -> float:
     return float(LEVEL_WEIGHT.sum() / (GAUSSIAN_AREA * OPACITY[index] * LINE_TEMPERATURE[index]))
 
 
-def integral_name(channels: Channels) -> str:
+def integral_name(line: int, kind: str) -> str:
     """The column that holds a spectrum's integral."""
-    spectrum = channels.spectrum
-    return f"int_{'tb' if spectrum.kind in ('tb', 'texp') else 'tau'}_{spectrum.line}"
+    return f"int_{'tb' if kind in ('tb', 'texp') else 'tau'}_{line}"
 
 
 def integrals(spectra: Iterable[Channels], lo: float, hi: float) -> dict[str, Integral]:
-    """Each fitted spectrum's integral from ``lo`` to ``hi`` (km/s), by its column."""
-    return {integral_name(own): integrate(own, lo, hi) for own in spectra if own.adopted}
+    """The integral from ``lo`` to ``hi`` (km/s) of each of a sightline's spectra, by its column."""
+    fitted, found = [own for own in spectra if own.adopted], {}
+    for chosen, stack in stacked(fitted):
+        for i, values in zip(chosen, integrate_stack(stack, lo, hi).T.tolist(), strict=True):
+            spectrum = fitted[i].spectrum
+            found[integral_name(spectrum.line, spectrum.kind)] = Integral(*values)
+    return found
 
 
-def integrate(channels: Channels, lo: float, hi: float) -> Integral:
+def stacked(spectra: Sequence[Channels]) -> Iterator[tuple[list[int], Stack]]:
+    """Fitted spectra in stacks, each with the places of its rows among them."""
+    alike = defaultdict(list)
+    for i, own in enumerate(spectra):
+        assert own.adopted is not None
+        arrays = (own.velocity, _usable_residual(own), own.model - own.baseline, own.rms)
+        key = (len(own.velocity), own.spectrum.kind == "absorption", len(own.adopted.baseline))
+        alike[key].append((i, *arrays, own.step, own.adopted.correlation_length))
+    for (_, is_absorption, terms), rows in alike.items():
+        places, *columns = zip(*rows, strict=True)
+        yield list(places), Stack._make([*map(np.array, columns), is_absorption, terms])
+
+
+def _usable_residual(channels: Channels) -> Array:
+    residual, velocity = channels.residual, channels.velocity
+    for segment in channels.fit.segments if channels.fit else ():
+        if Flag.FAILED in segment.flags:  # its lines are unknown, and may be in the baseline
+            inside = (velocity >= segment.v_min) & (velocity <= segment.v_max)
+            residual = np.where(inside, np.nan, residual)
+    return residual
+
+
+def integrate_stack(stack: Stack, lo: float, hi: float) -> Array:
     """The integral of the data above a baseline that the range itself has no say in.
 
     It is the model's integral plus the residuals', so that masked channels take the model's value.
     For absorption, a residual δ adds δ / exp(−τ) to τ. Unlike the logarithm of noisy data, that is
     unbiased, and is defined where the noise exceeds what gets through. The integral is then a
     weighted sum of the channels, whose error follows from their noise and its correlation.
+
+    Returns the fields of `Integral` as rows, with a column for each spectrum.
     """
-    width = overlap(channels, lo, hi)
-    usable = ~channels.masked
-    for segment in channels.fit.segments if channels.fit else ():
-        if segment.flags & Flag.FAILED:  # its lines are unknown, and may be in the baseline
-            usable &= (channels.velocity < segment.v_min) | (channels.velocity > segment.v_max)
-    coverage = min(float(width @ usable) / (hi - lo), 1.0)
-    if coverage < MIN_COVERAGE or channels.adopted is None:
-        return Integral(np.nan, np.nan, coverage)
-    model = signal = channels.model - channels.baseline
-    weights = width * usable * (width.sum() / (width @ usable))
-    if channels.spectrum.kind == "absorption":
-        transmission = np.maximum(1 - signal, MIN_TRANSMISSION)
+    count, size = stack.velocity.shape
+    if count > 1 and count * size > CHANNELS_AT_ONCE:
+        return np.hstack([integrate_stack(half, lo, hi) for half in stack.halves()])
+    width, usable = _overlap(stack.velocity, stack.step[:, None], lo, hi), ~np.isnan(stack.residual)
+    covered = (width * usable).sum(axis=1)
+    coverage = np.minimum(covered / (hi - lo), 1.0)
+    known = coverage >= MIN_COVERAGE
+    weights = width * usable * (width.sum(axis=1) / np.where(known, covered, np.inf))[:, None]
+    model, rms = stack.signal, np.where(usable, stack.rms, 0.0)
+    if stack.is_absorption and model.any():
+        transmission = np.maximum(1 - model, MIN_TRANSMISSION)
         model, weights = -np.log(transmission), weights / transmission
-    rms = np.where(usable, channels.rms, 0.0)
-    if len(channels.adopted.baseline):
-        line_free = usable & (width == 0) & (np.abs(signal) < LINE_FREE * rms)
-        weights = _less_baseline(weights, width > 0, line_free, rms, channels)
-    excess = float(weights @ np.where(usable, channels.residual, 0.0))
-    error = summed_noise(weights * rms, channels.adopted.correlation_length)
-    return Integral(float(width @ np.where(width, model, 0.0)) + excess, error, coverage, excess)
+    if stack.baseline_terms:
+        line_free = (width == 0) & (np.abs(stack.signal) < LINE_FREE * rms)
+        flanks = _flanks(width > 0, line_free)
+        known &= flanks.sum(axis=1) >= max(stack.baseline_terms, 2) + 2
+        weights -= _baseline_weights(stack, weights, flanks, line_free, flanks | (width > 0))
+    excess = (weights * np.where(usable, stack.residual, 0.0)).sum(axis=1)
+    value = (width * np.where(width, model, 0.0)).sum(axis=1) + excess
+    error = summed_noise(weights * rms, stack.correlation_length)
+    value, error, excess = np.where(known, [value, error, excess], np.nan)
+    return np.array([value, error, coverage, excess])
 
 
-def overlap(channels: Channels, lo: float, hi: float) -> Array:
+def _overlap(velocity: Array, step: Array, lo: float, hi: float) -> Array:
     """How much of each channel lies within a range, km/s. Missing rows belong to no channel."""
-    velocity, step = channels.velocity, channels.step
     gaps = np.diff(velocity)
-    half = np.where(gaps > 1.5 * step, step, gaps) / 2
-    lower, upper = velocity - np.append(step / 2, half), velocity + np.append(half, step / 2)
+    half = np.hstack([step, np.where(gaps > 1.5 * step, step, gaps), step]) / 2
+    lower, upper = velocity - half[:, :-1], velocity + half[:, 1:]
     return np.maximum(np.minimum(upper, hi) - np.maximum(lower, lo), 0.0)
 
 
-def summed_noise(errors: Array, correlation_length: float) -> float:
-    """The standard error of a sum over neighbouring channels, each with the given signed error."""
-    share = smoothing_share(min(correlation_length, 3.0))
-    smoothed = np.convolve(errors, [share, 1 - 2 * share, share]) if share else errors
-    return float(np.sqrt(correlation_length * (smoothed @ smoothed)))
+def summed_noise(errors: Array, correlation_length: ArrayLike) -> Array:
+    """The standard error of a sum along the last axis, given the signed error of each channel."""
+    length = np.asarray(correlation_length)
+    share = np.reshape([smoothing_share(min(x, 3.0)) for x in length.flat], (*length.shape, 1))
+    if share.any():
+        errors = np.pad(errors, [*[(0, 0)] * length.ndim, (2, 2)])
+        errors = errors[..., 1:-1] + share * np.diff(errors, 2)
+    return np.sqrt(length * (errors**2).sum(axis=-1))
 
 
-def _less_baseline(
-    weights: Array,
-    inside: NDArray[np.bool_],
-    line_free: NDArray[np.bool_],
-    rms: Array,
-    channels: Channels,
+def _flanks(inside: Selection, line_free: Selection) -> Selection:
+    """The line-free channels that lie nearest to the range, on each side."""
+    count = np.maximum(FLANK_RANGES * inside.sum(axis=1, keepdims=True), FLANK_CHANNELS)
+    rank = line_free.cumsum(axis=1)
+    rank -= np.take_along_axis(rank, inside.argmax(axis=1)[:, None], axis=1)
+    return line_free & (rank > -count) & (rank <= count)
+
+
+def _baseline_weights(
+    stack: Stack, weights: Array, flanks: Selection, line_free: Selection, near: Selection
 ) -> Array:
-    """Weights that also subtract a baseline, fitted to the line-free channels by least squares.
+    """The weights that give a baseline's share of an integral, when it is fitted by least squares.
 
     A straight line through the flanks takes up ripples that the fit's baseline left. If that
     baseline is curved, it is refitted as well, since it may have absorbed some of a faint line.
-    The weights are NaN if there are too few line-free channels.
     """
-    assert channels.adopted is not None
-    velocity, terms = channels.velocity, len(channels.adopted.baseline)
-    within, free = np.flatnonzero(inside), np.flatnonzero(line_free)
-    count = max(int(FLANK_RANGES * len(within)), FLANK_CHANNELS)
-    middle = int(np.searchsorted(free, within[0]))
-    flanks = free[max(middle - count, 0) : middle + count]
-    if len(flanks) < max(terms, 2) + 2:
-        return np.full(len(weights), np.nan)
-    first, last = min(flanks[0], within[0]), max(flanks[-1], within[-1])
-    basis = np.zeros((len(velocity), 2))
-    local = velocity[first : last + 1]
-    basis[first : last + 1, 0], basis[first : last + 1, 1] = 1.0, _centred(local)
-    fitted = flanks
-    if terms > 2:
-        basis, fitted = np.hstack([basis, legvander(_centred(velocity), terms - 1)]), free
-    whitened = basis[fitted] / rms[fitted, None]
+    curved, result = stack.baseline_terms > 2, np.zeros(weights.shape)
+    near = near.cumsum(axis=1).astype(bool) & near[:, ::-1].cumsum(axis=1).astype(bool)[:, ::-1]
+    used = slice(None) if curved else near.any(axis=0)
+    velocity, near = stack.velocity[:, used], near[:, used]
+    if not near.any():
+        return result
+    ends = (near.argmax(axis=1), -1 - near[:, ::-1].argmax(axis=1))
+    first, last = (velocity[np.arange(len(near)), end, None] for end in ends)
+    basis = near[..., None] * legvander(_centred(velocity, first, last), 1)
+    if curved:
+        whole = _centred(velocity, velocity[:, :1], velocity[:, -1:])
+        basis = np.concatenate([basis, legvander(whole, stack.baseline_terms - 1)], axis=2)
+    fitted = (line_free if curved else flanks)[:, used]
+    weighted = basis * (np.where(fitted, stack.rms[:, used], np.inf) ** -2.0)[..., None]
+    gram = weighted.transpose(0, 2, 1) @ basis
     # The local line and the polynomial coincide if the flanks reach both ends of the band.
-    gram = whitened.T @ whitened
-    gram += 1e-10 * gram.trace() * np.eye(len(gram))
-    result = weights.copy()
-    result[fitted] -= whitened @ np.linalg.solve(gram, weights @ basis) / rms[fitted]
+    scale = np.trace(gram, axis1=1, axis2=2)[:, None, None]
+    gram += np.where(scale > 0, 1e-12 * scale, 1.0) * np.eye(basis.shape[2])
+    under = (weights[:, None, used] @ basis).transpose(0, 2, 1)
+    result[:, used] = (weighted @ np.linalg.solve(gram, under))[..., 0]
     return result
 
 
-def _centred(velocity: Array) -> Array:
-    """Velocities mapped to [−1, 1]."""
-    return (2 * velocity - velocity[0] - velocity[-1]) / (velocity[-1] - velocity[0])
+def _centred(velocity: Array, first: Array, last: Array) -> Array:
+    """Velocities, with ``first`` to ``last`` mapped to [−1, 1]."""
+    return (2 * velocity - first - last) / np.where(last > first, last - first, 1.0)

@@ -81,7 +81,7 @@ def _peaks(channels: Channels, start: int, stop: int) -> Iterator[Maser]:
     from scipy.signal import find_peaks  # slow to import, and few sightlines have masers
 
     assert channels.adopted is not None
-    value, rms, unit = _emission(channels)
+    (value, rms, unit), length = _emission(channels), channels.adopted.correlation_length
     known = np.isfinite(value + rms)
     index = start + np.flatnonzero(known[start:stop])
     if not len(index) or value[index].max() <= 0:
@@ -107,7 +107,7 @@ def _peaks(channels: Channels, start: int, stop: int) -> Iterator[Maser]:
             peak=float(height[top]),
             peak_err=float(noise[top]),
             integrated=float(width @ height[own]),
-            integrated_err=summed_noise(width * noise[own], channels.adopted.correlation_length),
+            integrated_err=float(summed_noise(width * noise[own], length)),
             unit=unit,
             masked=bool(channels.masked[index[top]]),
         )

@@ -1,20 +1,30 @@
 """The `integrals` table: every sightline's data, summed over one range of velocity."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ohsurvey._catalogue.columns import Column, conformed, per_line
-from ohsurvey._catalogue.reader import Catalogue
+from ohsurvey._catalogue.reader import SIGHTLINES_AT_ONCE, Catalogue
 from ohsurvey._catalogue.records import Record
+from ohsurvey._catalogue.rows import Rows, select
 from ohsurvey._catalogue.schema import FLAG_NAMES, INTEGRALS, LIMITS, TABLES
+from ohsurvey._catalogue.unpacking import empty_stacks, unpack
 from ohsurvey._errors import InputError
 from ohsurvey._flags import Flag, flag_names
-from ohsurvey._inference.summaries.integrals import LIMIT_SIGMA, integrals
+from ohsurvey._inference.summaries.integrals import (
+    LIMIT_SIGMA,
+    integral_name,
+    integrate_stack,
+    stacked,
+)
 from ohsurvey._report.tables.text import own_flags
+from ohsurvey._sightline import Array
 
+_spelled = cache(flag_names)
 _KNOWN = {column.name: column for table in ("segments", "sightlines") for column in TABLES[table]}
 INTEGRAL_COLUMNS = (
     *(_KNOWN[name] for name in ("sightline", "status", "v_min", "v_max")),
@@ -57,23 +67,51 @@ def integral_rows(
     catalogue: Catalogue, lo: float, hi: float, sightlines: slice
 ) -> dict[str, NDArray[Any]]:
     """The INTEGRAL_COLUMNS of these consecutive rows of `sightlines`, over a range in km/s."""
-    known = catalogue.array("sightlines", ["sightline", "status", "model"], sightlines)
-    table = conformed(known, INTEGRAL_COLUMNS)
+    table = conformed(
+        catalogue.array("sightlines", ["sightline", "status"], sightlines), INTEGRAL_COLUMNS
+    )
+    table["v_min"], table["v_max"] = lo, hi
+    first = sightlines.indices(len(catalogue))[0]
+    for at in range(0, len(table), SIGHTLINES_AT_ONCE):
+        some = table[at : at + SIGHTLINES_AT_ONCE]
+        _fill(some, catalogue, catalogue.rows(first + at + np.arange(len(some))), lo, hi)
     rows = {column.name: table[column.name] for column in INTEGRAL_COLUMNS}
-    rows["v_min"][:], rows["v_max"][:] = lo, hi
-    fitted = np.flatnonzero(known["model"] != b"")
-    records = catalogue.records(fitted + sightlines.indices(len(catalogue))[0])
-    for row, record in zip(fitted.tolist(), records, strict=True):
-        spectra = record.channels(catalogue.settings_of(record.key))
-        for name, (value, error, coverage, _) in integrals(spectra, lo, hi).items():
-            rows[name][row], rows[f"{name}_err"][row] = value, error
-            share = rows[f"coverage_{name[-4:]}"]
-            share[row] = np.fmin(share[row], coverage)
-        rows["n_features"][row], rows["flags"][row] = _found_within(record, lo, hi)
     for column in INTEGRALS:
         rows[f"{column.name}_limit"] = LIMIT_SIGMA * rows[f"{column.name}_err"]
-    rows["flag_names"] = np.array([flag_names(flags) for flags in rows["flags"].tolist()], "S")
+    rows["flag_names"] = np.array([*map(_spelled, rows["flags"].tolist())], "S")
     return rows
+
+
+def _fill(table: NDArray[Any], catalogue: Catalogue, stored: Rows, lo: float, hi: float) -> None:
+    """Put the integrals of some stored sightlines into their rows of the table."""
+    empty, others = empty_stacks(stored)
+    for chosen, stack in empty:
+        spectra = stored["spectra"][chosen][["sightline", "line", "kind"]].tolist()
+        labels = [(key, line, kind.decode()) for key, line, kind in spectra]
+        _put(table, labels, integrate_stack(stack, lo, hi))
+    others &= stored["sightlines"]["model"] != b""
+    records = catalogue.cubes.restored(list(unpack(select(stored, others))), required=True)
+    labels, channels = [], []
+    for row, record in zip(np.flatnonzero(others), records, strict=True):
+        table["n_features"][row], table["flags"][row] = _found_within(record, lo, hi)
+        fitted = [own for own in record.channels(catalogue.settings_of(record.key)) if own.adopted]
+        labels += [(record.key, own.spectrum.line, own.spectrum.kind) for own in fitted]
+        channels += fitted
+    for places, stack in stacked(channels):
+        _put(table, [labels[i] for i in places], integrate_stack(stack, lo, hi))
+
+
+def _put(table: NDArray[Any], labels: list[tuple[int, int, str]], found: Array) -> None:
+    """Enter the integrals of a stack, whose spectra have these keys, lines and kinds."""
+    keys, lines, kinds = map(np.array, zip(*labels, strict=True))
+    for line, kind in {label[1:] for label in labels}:
+        own, name = (lines == line) & (kinds == kind), integral_name(line, kind)
+        rows, (value, error, coverage, _) = (
+            np.searchsorted(table["sightline"], keys[own]),
+            found[:, own],
+        )
+        table[name][rows], table[f"{name}_err"][rows] = value, error
+        table[f"coverage_{line}"][rows] = np.fmin(table[f"coverage_{line}"][rows], coverage)
 
 
 def _found_within(record: Record, lo: float, hi: float) -> tuple[int, int]:
