@@ -27,6 +27,7 @@ VELREF_RADIO = 256  # added to VELREF's frame for the radio convention
 _BY_VELREF = ("LSRK", "BARY", "TOPO", "LSRD", "GEO", "SOURCE", "GAL")  # from 1, as in wcslib
 VELREF_FRAMES = {code + 1: FRAMES[name] for code, name in enumerate(_BY_VELREF)}
 
+HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 MAX_CHANNELS = 200_000  # in one spectrum
 NEARBY = 3000.0  # km/s: a band further than this from a line was not meant for it
 # Where channels begin to belong to the other main line, which is 352 km/s away.
@@ -46,7 +47,7 @@ def line_at(frequency: float) -> int | None:
 
 def hertz_per_unit(frequency: float) -> float | None:
     """The unit, if any, in which a number is a frequency near the OH lines."""
-    return next((k for k in (1.0, 1e3, 1e6, 1e9) if 1.6e9 < frequency * k < 1.73e9), None)
+    return next((k for k in HERTZ.values() if 1.6e9 < frequency * k < 1.73e9), None)
 
 
 def as_radio(velocity: Array, convention: str) -> Array:

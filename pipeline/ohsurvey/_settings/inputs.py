@@ -1,7 +1,6 @@
 """The settings that say what to read, and supply what a file leaves unsaid."""
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -55,11 +54,9 @@ def _known_encoding(name: str) -> str:
     return name
 
 
-def _by_line(given: Any) -> Any:
+def _line_number(given: Any) -> Any:
     """The keys of a TOML table are text."""
-    if isinstance(given, Mapping):
-        return {int(line) if line in LINE_NAMES else line: given[line] for line in given}
-    return given
+    return int(given) if given in LINE_NAMES else given
 
 
 def _round_beam(given: Any) -> Any:
@@ -73,9 +70,9 @@ Range = Annotated[tuple[float, float], AfterValidator(_ascending)]
 PixelRange = Annotated[tuple[NonNegativeInt, NonNegativeInt], AfterValidator(_ascending)]
 Encoding = Annotated[str, AfterValidator(_known_encoding)]
 BeamSize = Annotated[tuple[PositiveFloat, PositiveFloat, float], BeforeValidator(_round_beam)]
-Line = Literal[1612, 1665, 1667, 1720]
+Line = Annotated[Literal[1612, 1665, 1667, 1720], BeforeValidator(_line_number)]
 ColumnName = str | PositiveInt  # a title, or a position counted from 1
-PerLine = Annotated[float | dict[Line, float], BeforeValidator(_by_line)]
+PerLine = float | dict[Line, float]
 Megahertz = Annotated[float, Field(gt=10, lt=1e7)]
 
 

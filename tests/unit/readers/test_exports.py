@@ -87,7 +87,7 @@ CERTAIN = {
         LINE | {"ra": AT.ra.deg, "dec": AT.dec.deg},
     ),
     "units under titles": (
-        "#\n#  Channel  Velocity  f_sum\n#  -  m/s  mK\n#\n".replace("f_sum", "Flux_density"),
+        "#\n#  Channel  Velocity  Flux_density\n#  -  m/s  mK\n#\n",
         (V + 50, 1e3 * V, 1e3 * TB),
         LINE,
     ),
@@ -332,3 +332,17 @@ def test_position_beam_and_continuum_come_from_keywords_or_metadata():
     for sightline in (given.sightline, one_reading(table, "a", TableSettings()).sightline):
         assert (sightline.glon, sightline.beam_minor) == pytest.approx((AT.galactic.l.deg, 12))
         assert (sightline.spectra[0].continuum, sightline.spectra[0].unit) == (2, "K")
+
+
+def test_a_unit_in_a_comment_is_not_that_of_a_column_called_tau(tmp_path):
+    head = "# BUNIT = 'Jy/beam'\n"
+    assert_right(read(saved(tmp_path, head + "velocity tau_1667\n", V, TB)), "tau_1667")
+    with pytest.raises(InputError, match="pure number"):
+        read(saved(tmp_path, head, V, TB), columns={"velocity": 1, "tau_1667": 2})
+
+
+def test_the_first_row_under_no_titles_is_never_taken_for_a_title(tmp_path):
+    settings = {"quantity": "tb", "line": 1667}
+    assert_right(read(saved(tmp_path, "My spectrum,\n,\n", V, TB, gap=","), **settings))
+    with pytest.raises(InputError, match=r"line 1: .*not a number"):
+        read(saved(tmp_path, "about -51,0.1\n", V, TB, gap=","), **settings)

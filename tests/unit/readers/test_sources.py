@@ -144,6 +144,8 @@ NEWER = AT.transform_to(FK5(equinox="J2025"))
         ("# RADESYS = 'FK4'", OLD.ra.deg, OLD.dec.deg),
         ("# RADESYS = FK4\n# EQUINOX = 1900", OLDER.ra.deg, OLDER.dec.deg),
         ("# equinox: J2025", NEWER.ra.deg, NEWER.dec.deg),
+        ("# Equinox J2000, epoch B1950", AT.ra.deg, AT.dec.deg),
+        ("# RADESYS = ICRS, EQUINOX = 2015.5", AT.ra.deg, AT.dec.deg),
         ("# epoch = 2016.0", AT.ra.deg, AT.dec.deg),
         ("# RA in hours, Dec in degrees", AT.ra.hour, AT.dec.deg),
         ("# positions in radians", AT.ra.rad, AT.dec.rad),

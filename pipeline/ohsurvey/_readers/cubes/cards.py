@@ -85,7 +85,7 @@ def _mended(header: fits.Header, source: Path | str, notes: list[str]) -> dict[s
     keywords, seen = keywords_of(header), dict[str, Any]()
     for key, given, comment, broken in _cards(header):
         essential = _ESSENTIAL.fullmatch(key)
-        if essential and not _is_used(keywords, essential[1] or essential[2]):
+        if essential and not _is_used(keywords, key, essential[1] or essential[2]):
             essential = None
         elif not (essential or _OTHER_NUMBERS.fullmatch(key) or _WORDS.fullmatch(key)):
             continue
@@ -114,7 +114,9 @@ def _mended(header: fits.Header, source: Path | str, notes: list[str]) -> dict[s
     return {k: v for k, v in keywords.items() if not any(p.fullmatch(k) for p in used)} | seen
 
 
-def _is_used(keywords: Keywords, axis: str | None) -> bool:
+def _is_used(keywords: Keywords, key: str, axis: str | None) -> bool:
+    if key == "EQUINOX":
+        return any(str(keywords.get(f"CTYPE{n}")).upper().startswith("RA") for n in range(1, 8))
     if axis is None or _SKY_AXIS.fullmatch(str(keywords.get(f"CTYPE{axis}")).upper()):
         return True
     return numeric(keywords, f"NAXIS{axis}", 1) > 1

@@ -12,12 +12,12 @@ from ohsurvey._readers.cubes.cards import numeric
 from ohsurvey._readers.cubes.fitsfile import Image, Raster, open_image
 from ohsurvey._readers.cubes.pixels import Indices, read_spectra
 from ohsurvey._readers.cubes.sky import SkyGrid, nearest, sky_grid
+from ohsurvey._readers.velocities import HERTZ
 from ohsurvey._settings.inputs import LineInput
 from ohsurvey._sightline import Array
 
 _SAME_BEAM = 0.03  # of the width, in every direction
 _SAME_FREQUENCY = 0.04
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _PATCH = 256  # pixels
 _SPLINE_MARGIN = 12  # pixels
 _GAP = 2**16  # bytes
@@ -145,7 +145,7 @@ def open_continuum(
 
 def _frequency_note(image: Image, cube: Target) -> list[str]:
     axis = image.axes.spectral
-    hertz = _HERTZ.get(str(image.keywords.get(f"CUNIT{axis}") or "hz").lower())
+    hertz = HERTZ.get(str(image.keywords.get(f"CUNIT{axis}") or "hz").lower())
     if not (hertz and str(image.keywords.get(f"CTYPE{axis}")).upper().startswith("FREQ")):
         return []
     frequency = hertz * numeric(image.keywords, f"CRVAL{axis}")

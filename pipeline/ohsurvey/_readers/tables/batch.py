@@ -9,12 +9,12 @@ import numpy as np
 
 from ohsurvey._errors import InputError
 from ohsurvey._inference.fit import check_sightline
-from ohsurvey._readers.claims import Judge
 from ohsurvey._readers.positions import direction
 from ohsurvey._readers.tables.columns import Columns, columns_of
-from ohsurvey._readers.tables.roles import known_weight, without_line
+from ohsurvey._readers.tables.judge import Judge
 from ohsurvey._readers.tables.sources import names_in, positions_in
 from ohsurvey._readers.tables.spectra import Reading, reading_of, spectrum_columns, stem_of
+from ohsurvey._readers.tables.spectrum.roles import known_weight, without_line
 from ohsurvey._settings.inputs import SOURCE_COLUMNS, TableSettings
 from ohsurvey._sightline import Sightline
 

@@ -58,7 +58,7 @@ class _Body:
         self.width = len(layout.titles)
         self.cells: dict[int, list[str]] = {i: [] for i in request.kept(layout.titles, True)}
         if layout.profile:
-            self.cells = {0: [], 1: []} | self.cells
+            self.cells = {i: [] for i in (0, 1, *layout.labels)} | self.cells
         self.first_kept = min(self.cells, default=0)
         self.free_text = plain_name(layout.titles[-1])[0] in REMARKS
         first = bare_name(plain_name(layout.titles[0])[0])

@@ -110,7 +110,7 @@ def _by_names(lines: Sequence[str], request: Request) -> tuple[Layout | None, bo
             # A sentence may happen to have as many words as the table has columns.
             sentence = any(title.endswith((":", "=")) for title in titles)
             sure = count > 1 or (fits and not sentence and (plain or count >= 1))
-            rank = (sure, count > 1 and (fits or plain), count, plain, count / len(titles))
+            rank = (sure, count > 1 and (fits or plain), count, plain, count / _filled(titles))
             nearer = best and best.line < index and _only_comments(lines, index)
             if rank > best_rank or (rank == best_rank and nearer):
                 best, best_rank = Layout(index, separator, titles), rank
@@ -134,15 +134,28 @@ def _by_rows(lines: Sequence[str]) -> Layout | None:
             continue
         if at >= _ROWS_COMPARED and _separator(lines[rows[at - 1]]):
             return None  # rows of unequal length, which must not be passed over as a title
-        above = [i for i in range(first) if _has_words(lines[i])][-2:]
-        for index in above:
+        start = rows[0] if all(_separator(lines[i]) == separator for i in rows[:at]) else first
+        while start and _is_damaged_row(lines[start - 1], separator, width):
+            start -= 1
+        filled = max(_filled(split(lines[i], separator)) for i in rows[at : at + 20])
+        for index in [i for i in range(start) if _has_words(lines[i])][-2:]:
             for gap in (separator, " ") if separator == "\t" else (separator,):
                 titles = _titles(lines[index], gap)
-                if len(titles) == width and not any(map(_is_no_title, titles)):
+                whole = len(titles) == width and _filled(titles) >= filled
+                if whole and not any(map(_is_no_title, titles)):
                     return Layout(index, separator, titles)
-        start = rows[0] if all(_separator(lines[i]) == separator for i in rows[:at]) else first
-        return Layout(start - 1, separator, [f"col{n + 1}" for n in range(width)])
+        return Layout(start - 1, separator, [f"col{n + 1}" for n in range(filled)])
     return None
+
+
+def _filled(cells: Sequence[str]) -> int:
+    """The number of cells up to the last that is not empty."""
+    return max((n for n, cell in enumerate(cells, 1) if cell), default=0)
+
+
+def _is_damaged_row(line: str, separator: str, width: int) -> bool:
+    cells = split(line, separator)
+    return line[:1] not in "#%" and len(cells) == width and any(map(_WHOLE_NUMBER.fullmatch, cells))
 
 
 def _is_no_title(cell: str) -> bool:
@@ -174,11 +187,18 @@ def _labelled(layout: Layout, lines: Sequence[str]) -> Layout:
     ours = any(re.search(r"1[67]\d\d", title) for title in titles[1:])
     if not plot or len(titles) < 2 or (ours and len(titles) > 2):
         return replace(layout, labels=labels)
-    if not ours and titles[0] != "x" and "x" in plot:  # above CASA's rows is a curve's name
+    names = [plain_name(title)[0] for title in titles]
+    if "x" in names and "y" in names:
+        labels = {names.index(axis): plot[axis] for axis in "xy" if axis in plot}
+        return replace(layout, labels=labels, units=_units_in(labels), profile=True)
+    if not ours and "x" in plot:  # above CASA's rows is a curve's name
         titles = ["x", "y", "e", *(f"col{n + 1}" for n in range(3, len(titles)))][: len(titles)]
     labels = {i: plot[axis] for i, axis in enumerate("xye"[: len(titles)]) if axis in plot}
-    units = {i: _bracketed(label) for i, label in labels.items()}
-    return replace(layout, titles=titles, labels=labels, units=units, profile=True)
+    return replace(layout, titles=titles, labels=labels, units=_units_in(labels), profile=True)
+
+
+def _units_in(labels: dict[int, str]) -> dict[int, str]:
+    return {index: _bracketed(label) for index, label in labels.items()}
 
 
 def _bracketed(label: str) -> str:

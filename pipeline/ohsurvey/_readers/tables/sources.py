@@ -1,5 +1,6 @@
 """Source lists: a name and a position for each row."""
 
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ohsurvey._errors import InputError
-from ohsurvey._readers.claims import Claim, Judge, Weight, claims_about, claims_of, units_for
 from ohsurvey._readers.positions import angle, convert, degrees_in, frame_of
+from ohsurvey._readers.tables.claims import claims_about, claims_of, units_for
 from ohsurvey._readers.tables.columns import Columns, bare_name, only_once, wanted_name
 from ohsurvey._readers.tables.formats import read_columns
+from ohsurvey._readers.tables.judge import Claim, Judge, Weight
 from ohsurvey._readers.tables.layout import NoHeaderError
 from ohsurvey._settings.inputs import Sightlines
 from ohsurvey._sightline import Array
@@ -27,6 +29,7 @@ _NAMES = (
 )
 # Aegean counts each `source` within its `island`. PyBDSF has several Gaussians to a `source_id`.
 _PARTS_OF_NAMES = ("island", "gaus_id")
+_COUNT = re.compile(r"\d+(\.0)?")
 _GALACTIC = (
     ("glon", "glat"),
     ("glon_deg", "glat_deg"),
@@ -201,9 +204,9 @@ def names_in(columns: Columns, mapped: Mapped, section: str) -> list[str] | None
     if len(longest := max(names, key=len, default="")) > MAX_NAME:
         problem = f"is over the limit of {MAX_NAME} characters for a name. Shorten it."
         raise columns.fault(found[title], names.index(longest), problem)
-    if title == "source" and "island" in found and all(map(str.isdigit, names)):
+    if title == "source" and "island" in found and all(map(_COUNT.fullmatch, names)):
         islands = map(_name, columns.by_name[found["island"]].cells)
-        return [f"island{island}_{name}" for island, name in zip(islands, names, strict=True)]
+        return [f"island{i}_{n}".replace(".0", "") for i, n in zip(islands, names, strict=True)]
     if title == "source_id" and "gaus_id" in found and len(set(names)) < len(names):
         parts = map(_name, columns.by_name[found["gaus_id"]].cells)
         return [f"{name}_gaussian{part}" for name, part in zip(names, parts, strict=True)]

@@ -10,21 +10,27 @@ import numpy as np
 from ohsurvey._errors import InputError
 from ohsurvey._model.lines import SPEED_OF_LIGHT, rest_frequency
 from ohsurvey._readers.brightness import Unit
-from ohsurvey._readers.claims import Judge, claims_of
-from ohsurvey._readers.tables import properties, roles
-from ohsurvey._readers.tables.axis import Axis, Context
+from ohsurvey._readers.tables.claims import claims_of
 from ohsurvey._readers.tables.columns import Columns, columns_of
 from ohsurvey._readers.tables.formats import read_columns
+from ohsurvey._readers.tables.judge import Judge
 from ohsurvey._readers.tables.layout import NoHeaderError
-from ohsurvey._readers.tables.padding import is_padding, padded_rows, unmeasured
-from ohsurvey._readers.tables.roles import DEPTHS, EXPECTED, QUANTITIES
+from ohsurvey._readers.tables.spectrum import properties, roles
+from ohsurvey._readers.tables.spectrum.axis import Axis, Context
+from ohsurvey._readers.tables.spectrum.levels import (
+    check_blanks,
+    check_level,
+    is_padding,
+    padded_rows,
+    unmeasured,
+)
+from ohsurvey._readers.tables.spectrum.roles import DEPTHS, EXPECTED, QUANTITIES
 from ohsurvey._readers.velocities import MAX_CHANNELS
 from ohsurvey._settings.inputs import TableSettings
 from ohsurvey._sightline import LINES, Array, Kind, Sightline, Spectrum
 
 MAX_TABLE_BYTES = 64 * 2**20
 
-_BLANK_MARKS = (-99, -999, -9999, -99999)
 _DEFAULTS = TableSettings()
 
 
@@ -214,7 +220,7 @@ class _Reader:
                 "Give the noise, or remove the column to have it estimated."
             )
         if self.settings.check_levels and quantity in DEPTHS:
-            self._check_blanks(name, value)
+            check_blanks(name, value, self.judge)
         unit = self._unit(name, quantity not in DEPTHS)
         continuum = self._continuum(line, unit)
         scale = self._scale(name, unit, velocity, continuum)
@@ -222,11 +228,12 @@ class _Reader:
         if quantity == "transmission" and isinstance(properties.meaning(unit), Unit):
             value += self.settings.continuum_subtracted
         if rms is not None:
-            own = self.columns.by_name[self.names[f"{name}_rms"]].unit.strip("- ")
-            rms = rms * (self._scale(name, own, velocity, continuum) if own else scale)
+            own, same = (self.columns.by_name[self.names[n]].unit for n in (f"{name}_rms", name))
+            differs = own.strip("- ") and own != same
+            rms = rms * (self._scale(name, own, velocity, continuum) if differs else scale)
         value[~np.isfinite(value)] = np.nan
         if self.settings.check_levels and quantity in DEPTHS:
-            self._check_level(name, value[rows])
+            check_level(name, value[rows], self.settings, self.judge)
         if quantity == "transmission":
             quantity, value = "absorption", 1 - value
         tbg = self._background(line, value, velocity) if quantity == "texp" else None
@@ -345,31 +352,3 @@ class _Reader:
                 f"{self.columns.place(second)}. Give each channel once, with enough digits."
             )
         return rows
-
-    def _check_blanks(self, name: str, value: Array) -> None:
-        if len(marks := value[np.isin(value, _BLANK_MARKS)]):
-            raise self.judge.refusal(
-                f"{name} holds {marks[0]:g}. If that marks a blank, empty those cells or set "
-                f"`table.missing = [{marks[0]:g}]`."
-            )
-
-    def _check_level(self, name: str, value: Array) -> None:
-        """Most channels hold no line, so their level shows what a column really is."""
-        finite = value[np.isfinite(value)]
-        if not len(finite):
-            return
-        level, line = float(np.median(finite)), name[-4:]
-        ends = np.median(np.r_[finite[: len(finite) // 10 + 1], finite[-len(finite) // 10 :]])
-        if name.startswith("transmission"):
-            wrong = abs(level - 1) > 0.5 and abs(ends - 1) > 0.5
-            advice = f"not 1. If it is τ or 1 − exp(−τ), call it tau_{line} or absorption_{line}"
-            if self.settings.continuum is not None:
-                advice = "not 1. Check `table.continuum` and `table.continuum_subtracted`"
-        else:
-            wrong = abs(level - 1) < 0.3 and abs(ends - 1) < 0.3
-            advice = f"not 0. If it is exp(−τ), call it transmission_{line}"
-        if wrong:
-            raise self.judge.refusal(
-                f"{name} sits near {level:.2g}, {advice}. If it is right as it is, set "
-                "`table.check_levels = false`."
-            )

@@ -1,6 +1,7 @@
 """FITS, VOTable and ECSV files, through astropy, which is imported only when one is met."""
 
 import tempfile
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, dropwhile
@@ -98,7 +99,7 @@ def votables(text: Text, large: bool, source: str, request: Request) -> list[Col
         with path.open("w", encoding="utf-8") as copy:
             for block in _redeclared(text):
                 tables += block.count("</TABLE>")
-                copy.write(block)
+                copy.write(unicodedata.normalize("NFC", block))  # or names outgrow their fields
         titles = _field_names(path) if large and tables == 1 else []
         kept = request.kept(titles)
         with path.open("rb") as file:

@@ -4,8 +4,8 @@ import re
 from difflib import get_close_matches
 
 from ohsurvey._readers.brightness import parse_unit
-from ohsurvey._readers.claims import Judge
 from ohsurvey._readers.tables.columns import Column, Columns, only_once, wanted_name
+from ohsurvey._readers.tables.judge import Judge
 from ohsurvey._readers.tables.layout import REMARKS
 from ohsurvey._settings.inputs import SOURCE_COLUMNS, SPECTRUM_COLUMN, TableSettings
 from ohsurvey._sightline import LINES
@@ -102,7 +102,7 @@ def recognise(
         if names.setdefault(ours, name) != name:
             raise judge.refusal(f"two columns hold {ours}. Remove one.")
     profile = columns.profile or list(columns.by_name) == ["col1", "col2"]
-    ordered = list(columns.by_name)
+    ordered = ["x", "y"] if {"x", "y"} <= columns.by_name.keys() else list(columns.by_name)
     if not any(map(_is_axis, names)):
         for ours in ("velocity", "frequency"):
             if not any(map(_is_axis, names)) and (other := _other(free, ours)):

@@ -1,10 +1,13 @@
-"""Stretches of a spectrum that were filled with one number instead of being left blank."""
+"""What the values of a spectrum show by themselves: padding, marks for blanks, and its level."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ohsurvey._readers.tables.judge import Judge
+from ohsurvey._settings.inputs import TableSettings
 from ohsurvey._sightline import Array
 
+_BLANK_MARKS = (-99, -999, -9999, -99999)
 SHORTEST = 8  # channels
 _FEWEST_LEFT = 0.2  # of the channels
 _LOPSIDED = 0.8
@@ -54,3 +57,34 @@ def padded_rows(axis: Array, value: Array) -> NDArray[np.bool_]:
             run[:] = False
         padded[order] |= run
     return padded
+
+
+def check_blanks(name: str, value: Array, judge: Judge) -> None:
+    """Refuse a number that usually stands for a blank."""
+    if len(marks := value[np.isin(value, _BLANK_MARKS)]):
+        raise judge.refusal(
+            f"{name} holds {marks[0]:g}. If that marks a blank, empty those cells or set "
+            f"`table.missing = [{marks[0]:g}]`."
+        )
+
+
+def check_level(name: str, value: Array, settings: TableSettings, judge: Judge) -> None:
+    """Most channels hold no line, so their level shows what a column really is."""
+    finite = value[np.isfinite(value)]
+    if not len(finite):
+        return
+    level, line = float(np.median(finite)), name[-4:]
+    ends = np.median(np.r_[finite[: len(finite) // 10 + 1], finite[-len(finite) // 10 :]])
+    if name.startswith("transmission"):
+        wrong = abs(level - 1) > 0.5 and abs(ends - 1) > 0.5
+        advice = f"not 1. If it is τ or 1 − exp(−τ), call it tau_{line} or absorption_{line}"
+        if settings.continuum is not None:
+            advice = "not 1. Check `table.continuum` and `table.continuum_subtracted`"
+    else:
+        wrong = abs(level - 1) < 0.3 and abs(ends - 1) < 0.3
+        advice = f"not 0. If it is exp(−τ), call it transmission_{line}"
+    if wrong:
+        raise judge.refusal(
+            f"{name} sits near {level:.2g}, {advice}. If it is right as it is, set "
+            "`table.check_levels = false`."
+        )

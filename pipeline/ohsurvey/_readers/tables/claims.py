@@ -1,35 +1,13 @@
-"""What a table says about itself, in comments, labels and metadata, and what is made of it.
-
-Everything is first stated as a `Claim`. `Judge` alone decides between claims.
-"""
+"""What a table says about itself in its comments, labels and metadata, stated as claims."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from enum import IntEnum
+from dataclasses import replace
 from typing import Any
 
-from ohsurvey._errors import InputError
 from ohsurvey._readers.tables.columns import Column, Columns, plain_name
-from ohsurvey._readers.velocities import FRAMES, VELREF_FRAMES, VELREF_RADIO, hertz_per_unit
-
-
-class Weight(IntEnum):
-    """How surely a claim is about the numbers in the table."""
-
-    MENTION = 0  # a word in a sentence: it earns a warning, and changes nothing
-    STATED = 1  # a keyword or a plain statement
-    COLUMN = 2  # in one column's own title or label
-
-
-@dataclass(frozen=True)
-class Claim:
-    """``quote`` is the text that gives ``topic`` this ``value``."""
-
-    topic: str
-    value: Any
-    weight: Weight
-    quote: str
+from ohsurvey._readers.tables.judge import Claim, Weight
+from ohsurvey._readers.velocities import FRAMES, HERTZ, VELREF_FRAMES, VELREF_RADIO, hertz_per_unit
 
 
 def _pattern(text: str) -> re.Pattern[str]:
@@ -43,7 +21,10 @@ FREQUENCY_UNIT = r"[kmg]?hz"
 _INTENSITY_UNIT = r"[mu]?jy(?: ?/ ?\w+|[ .]beam\^?-1)?|(?-i:m?K)|kelvin|counts|%|percent"
 _ANGLE_UNIT = r"(?:decimal )?(?:hours?|degrees?|deg|radians?|rad)"
 _UNIT = rf"({VELOCITY_UNIT}|{FREQUENCY_UNIT}|{_INTENSITY_UNIT}|{_ANGLE_UNIT})(?![\w/*]|\.\w)"
+_OF_A_COLUMN = re.compile(r"t(type|unit|comm|ucd)\d+")  # FITS cards that are kept with their column
 _HEDGE = _pattern(r"\b(from|not|no|original(ly)?|was|were|before|convert\w*|precess\w*)\b")
+
+_OF_COORDINATES = ("frame", "convention", "equinox", "epoch")
 
 _FRAME_WORD = _pattern(
     r"(?<![a-z])v?_?(lsr[kd]?|gsr|(?:helio|bary|topo|geo|galacto)centric|heliocen|barycent|topocent"
@@ -68,15 +49,17 @@ _REST = _pattern(
     r"\b(rest[ _-]?fre?q(?:uency)?)(?:[ _]?1[67]\d\d(?=\s*[:=]))?"
     rf"\s*(?:[(\[]({FREQUENCY_UNIT})[)\]])?(?: of)?{_IS}({_NUMBER})\s*({FREQUENCY_UNIT})?"
 )
-_HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _EQUINOX_KEY = _pattern(
-    r"(equinox|epoch|radec?sys|coo\w*|positions?|frame|system|\bra\W{1,6}dec|\(wcs)"
+    r"(equinox|radec?sys|coo\w*|positions?|frame|system|\bra\W{1,6}dec|\(wcs)"
     rf"{_IS}(?:eq_)?(fk[45]|icrs|[bj]?[12]\d{{3}}(?:\.\d*)?)(?![\w+-])"
 )
 _EQUINOX_WORD = _pattern(
     r"(?<![a-z])(fk4|fk5|icrs)|((?:(?<![a-z])|(?<=ra)|(?<=de)|(?<=dec))[bj](?:19[05]0|1975|2000))"
     r"(?![\d+-])|(?:\bra|\bdec?|[(_])[ _]?(19[05]0|2000)(?![\d+-])"
 )
+_EPOCH = _pattern(rf"epoch{_IS}([bj]?[12]\d{{3}}(?:\.\d*)?)")
+_SYSTEMS = {"ICRS": "J2000", "FK5": "J2000", "FK4": "B1950"}
+_USUAL_EQUINOXES = ("B1900", "B1950", "J2000")
 _FIRST_FK5 = 1984  # the year from which a bare equinox is Julian, as in the FITS standard
 _UNIT_OF = _pattern(rf"([^\W\d][\w*]{{0,40}})(?: (?:is|are))?(?: in | ?[(\[]| ?[:=] ?'?){_UNIT}")
 _UNIT_WORD = _pattern(rf"(?<![\w/.])(?<!\d ){_UNIT}")
@@ -111,18 +94,17 @@ _ARCSEC = {"arcsec": 1.0, "arcmin": 60.0, "deg": 3600.0}
 def claims_of(columns: Columns) -> list[Claim]:
     """All that a table's metadata and comments say."""
     lines = _lines((*_meta_lines(columns.meta), *columns.comments))
-    return _without_bare_systems([claim for line in lines for claim in _in_line(line)])
+    return _as_equinoxes([claim for line in lines for claim in _in_line(line)])
 
 
 def claims_about(column: Column) -> list[Claim]:
     """What one column's title, unit and label say of its frame, convention and equinox."""
     claims = []
     for line in _lines((column.title, column.unit, column.label)):
-        line = re.sub(r"(?i)epoch\W*[bj]?[\d.]+", "", line) if "quinox" in line else line
-        found = [c for c in _in_line(line) if c.topic in ("frame", "convention", "equinox")]
+        found = [c for c in _in_line(line) if c.topic in _OF_COORDINATES]
         sure = not _HEDGE.search(line)
         claims += [replace(c, weight=Weight.COLUMN) if sure else c for c in found]
-    return _without_bare_systems(claims)
+    return _as_equinoxes(claims)
 
 
 def units_for(column: Column, subjects: Sequence[str], claims: Iterable[Claim]) -> list[Claim]:
@@ -160,8 +142,8 @@ def _meta_lines(meta: Mapping[str, Any], depth: int = 0) -> Iterator[str]:
             yield from _meta_lines(value, depth + 1)
         elif hasattr(value, "transform_to") and value.isscalar:  # a SkyCoord
             yield f"Point (wcs:ICRS) [{value.icrs.ra.deg:.10f}, {value.icrs.dec.deg:.10f}]"
-        elif not isinstance(value, Mapping | list) and not re.fullmatch(r"[ct][a-z]+\d+\w?", name):
-            yield f"{key} = {value}"  # but not FITS cards that describe other columns or axes
+        elif not isinstance(value, Mapping | list) and not _OF_A_COLUMN.fullmatch(name):
+            yield f"{key} = {value}"
 
 
 def _in_line(line: str) -> list[Claim]:
@@ -169,7 +151,7 @@ def _in_line(line: str) -> list[Claim]:
     hedged = bool(_HEDGE.search(line))
     claims = []
     for topic, value, stated in found:
-        doubtful = hedged and topic in ("frame", "convention", "equinox", "unit")
+        doubtful = hedged and topic in (*_OF_COORDINATES, "unit")
         weight = Weight.STATED if stated and not doubtful else Weight.MENTION
         claims.append(Claim(topic, value, weight, line[:80]))
     return claims
@@ -200,34 +182,41 @@ def _conventions(line: str) -> Found:
 
 
 def _equinoxes(line: str) -> Found:
-    for match in _EQUINOX_KEY.finditer(line):
-        value = _equinox(match[2])
-        # An epoch is usually the date of the observation.
-        if match[1].lower() == "equinox" or value in ("B1900", "B1950", "J2000", "FK4", "FK5"):
-            yield "equinox", value, True
-    for match in _EQUINOX_WORD.finditer(line):
-        yield "equinox", _equinox(next(filter(None, match.groups()))), False
+    for year in map(_equinox, _EPOCH.findall(line)):
+        if year in _USUAL_EQUINOXES:  # any other epoch is the date of an observation
+            yield "epoch", year, True
+    line = _EPOCH.sub("", line)
+    for key, word in _EQUINOX_KEY.findall(line):
+        if key.lower() == "equinox" or _equinox(word) in (*_USUAL_EQUINOXES, *_SYSTEMS):
+            yield "equinox", _equinox(word), True
+    for groups in _EQUINOX_WORD.findall(line):
+        yield "equinox", _equinox("".join(groups)), False
 
 
 def _equinox(word: str) -> str:
-    word = word.upper()
-    if word in ("ICRS", "FK4", "FK5"):
-        return word.replace("ICRS", "J2000")
+    if (word := word.upper()) in _SYSTEMS:
+        return word
     year = float(word.lstrip("BJ"))
     letter = word[0] if word[0] in "BJ" else "B" if year < _FIRST_FK5 else "J"
     return f"{letter}{year:g}"
 
 
-def _without_bare_systems(claims: list[Claim]) -> list[Claim]:
-    """FK4 means B1950 and FK5 means J2000, unless an equinox of their kind is stated too."""
-    stated = {c.value[0] for c in claims if c.topic == "equinox" and c.weight}
-    usual = {"FK4": "B1950", "FK5": "J2000"}
-    return [
-        replace(c, value=usual[c.value]) if bare else c
-        for c in claims
-        for bare in [c.topic == "equinox" and c.value in usual]
-        if not (bare and usual[c.value][0] in stated)
-    ]
+def _as_equinoxes(claims: list[Claim]) -> list[Claim]:
+    """A system or an epoch stands for an equinox, unless something says it more exactly."""
+    stated = {c.value for c in claims if c.topic == "equinox" and c.weight}
+    settled = []
+    for claim in claims:
+        if claim.topic == "epoch":
+            settled += [] if stated else [replace(claim, topic="equinox")]
+        elif claim.topic != "equinox":
+            settled.append(claim)
+        elif claim.value == "ICRS" or ("ICRS" in stated and claim.value[0] == "J"):
+            settled.append(replace(claim, value="J2000"))  # ICRS has no equinox of its own
+        elif claim.value not in _SYSTEMS:
+            settled.append(claim)
+        elif not any(other[0] == _SYSTEMS[claim.value][0] for other in stated):
+            settled.append(replace(claim, value=_SYSTEMS[claim.value]))
+    return settled
 
 
 def _units(line: str) -> Found:
@@ -251,7 +240,7 @@ def _sizes(line: str) -> Found:
     for key, before, digits, after in _REST.findall(line):
         value = _float(digits)
         guess = hertz_per_unit(value) or (1.0 if value > 1e7 else 1e6 if value > 1e3 else 1e9)
-        value *= _HERTZ.get((before or after).lower(), guess)
+        value *= HERTZ.get((before or after).lower(), guess)
         # "Rest frequency: 1667 MHz" may be only the line's name, which RESTFRQ never is.
         nominal = round(value) % 10**6 == 0 and " " in key if 0 < value < 1e13 else None
         if nominal is not None:
@@ -269,47 +258,3 @@ def _sizes(line: str) -> Found:
         names = {"GALACTIC": ("glon", "glat"), "ECLIPTIC": ()}.get(centre[1].upper(), ("ra", "dec"))
         for name, text in zip(names, centre.groups()[1:], strict=False):
             yield name, (text, ""), True
-
-
-class Judge:
-    """Decides between a file's claims, and keeps the warnings that come of it."""
-
-    def __init__(self, source: str) -> None:
-        self.source = source
-        self.notes: list[str] = []
-
-    def warn(self, *messages: str) -> None:
-        """Keep warnings about the file."""
-        self.notes += [f"{self.source}: {message}" for message in messages]
-
-    def refusal(self, message: str) -> InputError:
-        """The error for a file that cannot be read with certainty."""
-        return InputError(f"{self.source}: {message}")
-
-    def settle(
-        self, claims: Iterable[Claim], topic: str, assumed: Any, setting: str, called: str = ""
-    ) -> Any:
-        """The value that the surest claims give to a topic, or None if none is sure.
-
-        Equally sure claims that disagree are refused. A weaker claim that differs from the outcome,
-        which is ``assumed`` where nothing is sure, earns a warning, in which that is ``called``.
-        """
-        found = sorted((c for c in claims if c.topic == topic), key=lambda c: -c.weight)
-        best = found[0] if found and found[0].weight else None
-        outcome = best.value if best else assumed
-        # A file that mentions both may only be telling how it came from one to the other.
-        agreeing = {c.weight for c in found if c.value == outcome}
-        for other in (c for c in found if c.value != outcome):
-            if best and other.weight == best.weight:
-                raise self.refusal(
-                    f"{best.quote!r} and {other.quote!r} disagree about its {topic}. Correct one, "
-                    f"or set {setting}."
-                )
-            if not best or (other.weight and other.weight not in agreeing):
-                taken = f"from {best.quote!r}" if best else f"to be {called or assumed}"
-                self.warn(
-                    f"it says {other.quote!r}, but its {topic} is taken {taken}. If that is wrong, "
-                    f"set {setting}."
-                )
-                break
-        return best.value if best else None

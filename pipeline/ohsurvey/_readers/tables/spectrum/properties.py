@@ -1,5 +1,6 @@
 """What a spectrum table says of its sightline and its values: position, beam, continuum, unit."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ohsurvey._readers.brightness import Beam, Unit, parse_unit, unit_doubts
-from ohsurvey._readers.claims import Claim, Judge, Weight, units_for
 from ohsurvey._readers.positions import angle, convert, degrees_in, direction, frame_of
+from ohsurvey._readers.tables.claims import units_for
 from ohsurvey._readers.tables.columns import Column, Columns
+from ohsurvey._readers.tables.judge import Claim, Judge, Weight
 from ohsurvey._settings.inputs import TableSettings
 from ohsurvey._sightline import POSITION, Array
 
@@ -134,16 +136,14 @@ def unit_of(
         return settings.unit
     if not column.unit and parse_unit(column.title) and column.title.lower() != "tb":
         column = replace(column, unit=column.title)  # as in Tmb
+    # A file of ratios may well tell the unit of the cube that they came from.
+    ratio = not temperature and re.search("(?i)tau|τ|absor|transm|depth", column.title)
     found, texts = [], {}
     for claim in units_for(column, ["value"], claims):
-        own = claim.weight == Weight.COLUMN
-        if not (own or claim.value.lower().endswith(("counts", "%", "percent"))):
-            if "jy" not in claim.value.lower() and not parse_unit(claim.value):
-                continue
-            # A ratio's file may well tell the unit of the cube that it came from.
-            if not temperature:
-                continue
-        if not own and (claim.value in ("%", "percent")) == temperature:
+        said = claim.value.lower()
+        intensity = "jy" in said or said == "counts" or parse_unit(claim.value)
+        relevant = not ratio if intensity else said in ("%", "percent") and not temperature
+        if claim.weight != Weight.COLUMN and not relevant:
             continue
         value = meaning(claim.value) or claim.value.lower()
         texts[value] = claim.value
