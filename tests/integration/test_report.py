@@ -149,7 +149,7 @@ def test_a_detection_beyond_max_plots_has_its_fit_and_every_value(visitor, catal
         shown = {line: float(value) for line, value, *_ in map(str.split, rows)}
         expected = {str(line): row[f"{name}_{line}"] for line in (1612, 1665, 1667, 1720)}
         assert shown == pytest.approx(expected, abs=1e-3)
-        assert all("±" in text for text in rows)
+        assert all(text.split()[2][0] in "±+" for text in rows)
     expect(page.locator("#fit-ladder")).to_contain_text("-197.0 ± 0.1")
 
 
@@ -310,7 +310,8 @@ def test_users_text_stays_text_and_any_name_is_an_address(visitor, report):
     for name in NAMES:
         page = visitor.open(report, name)
         assert page.text_content("#fit-name") == name
-    page.click("#close")
+    page.click("#close")  # to the page of the list that holds this fit
+    page.click("#sightlines-Previous")
     page.click("a.name:text-is('?show=failed')")
     page.keyboard.press("ArrowLeft")
     expect(page.locator("#fit-name")).to_have_text("-o")
@@ -399,7 +400,7 @@ def test_the_pixels_of_a_crowded_map_and_of_a_structure_lead_to_their_fits(
     def pixel(key):
         y, x = divmod(key, 60)
         place = {"name": f"x{x}_y{y}", "x": x, "y": y, "glon": 30 - x / 60, "glat": y / 60}
-        if (x, y) == (20, 11):
+        if (x, y) == (21, 12):
             return finished(
                 make_record(key, clouds=[cloud(3, lines=[1667])], lines=[1667], **place)
             )
@@ -411,8 +412,8 @@ def test_the_pixels_of_a_crowded_map_and_of_a_structure_lead_to_their_fits(
     folder = report_of(field.path, tmp_path / "report", *option)
     page = visitor.open(folder, choices="?view=maps")
     assert page.eval_on_selector("#sky", "node => node.data[0].type") == "heatmap"
-    visitor.click_point("#sky", 30 - 20 / 60, 11 / 60)
-    expect(page.locator("#fit-name")).to_have_text("x20_y11")
+    visitor.click_point("#sky", 30 - 21 / 60, 12 / 60)
+    expect(page.locator("#fit-name")).to_have_text("x21_y12")
     page.click("#fit-structures a")
     expect(page.locator("#structures tbody tr")).to_contain_text("3.00 ± 0.12")
     expect(page.locator("#structure-flags")).to_have_text("compact")

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 DESCRIPTIONS = ".__table_column_meta__"  # ends the name of the dataset that describes a table
+READ_THROUGH_BYTES = 1 << 16  # a shorter gap costs less to read than a second request does
 SIGHTLINES_AT_ONCE = 256  # of those that are read with their spectra
 BYTES_AT_ONCE = 2**24  # of a catalogue that is being copied
 
@@ -285,6 +286,15 @@ def runs(extents: NDArray[Any]) -> list[tuple[int, int]]:
 
 
 def _gather(file: h5py.File, name: str, extents: NDArray[Any]) -> NDArray[Any]:
+    """The entries at these (start, size) pairs. Those that lie close together are read at once."""
     dataset = file[location(name)]
-    pieces = [dataset[start:stop] for start, stop in runs(extents)]
+    ranges = np.array(runs(extents), dtype=np.int64).reshape(-1, 2)
+    gaps = (ranges[1:, 0] - ranges[:-1, 1]) * dataset.dtype.itemsize
+    pieces = []
+    for near in np.split(ranges, 1 + np.flatnonzero((gaps < 0) | (gaps > READ_THROUGH_BYTES))):
+        if len(near):
+            block = dataset[near[0, 0] : near[-1, 1]]
+            lengths = np.diff(near.ravel())  # of what is wanted and what lies between, in turn
+            wanted = np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)
+            pieces.append(block if len(near) == 1 else block[wanted])
     return np.concatenate(pieces) if pieces else np.empty(0, dataset.dtype)
