@@ -34,7 +34,7 @@ def add_commands(commands: Any) -> None:
         "--false",
         type=float,
         metavar="N",
-        help="structures that noise may give in the whole map; more goes deeper (default: 0.03)",
+        help="structures that noise may give in the whole map; more goes deeper (default: 0.02)",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an existing file")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress")

@@ -25,6 +25,7 @@ EXPERIMENTS = (
     "features",
     "evidence",
     "survey",
+    "structures",
 )
 SURVEY_TRIALS = {"quick": 2000, "full": 20_000}
 

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from ohsurvey._model.lines import FWHM_PER_SIGMA, GAUSSIAN_AREA
 from ohsurvey._model.spectra import profile
 from ohsurvey._sightline import Array
-from ohsurvey._structures.finding.cubes import Box, LineCube, PixelBeam
+from ohsurvey._structures.finding.cubes import Box, LineCube, Mask, PixelBeam
 from ohsurvey._structures.grid import Grid, common, relative, shape_of
 
 THERMAL = {1612: 1 / 9, 1665: 5 / 9, 1667: 1.0, 1720: 1 / 9}
@@ -68,11 +68,16 @@ class Telescope:
         white = rng.standard_normal((*self.shape, *more), np.float32)
         return gaussian_filter(white, sigma, mode="wrap", axes=(0, 1)) * (4 * np.pi) ** 0.5 * sigma
 
-    def snr(self, cloud: ExtendedCloud) -> Array:
-        """In each pixel, over all channels and lines, if the cloud is faint."""
+    def snr(self, cloud: ExtendedCloud, among: Sequence[ExtendedCloud] = ()) -> Array:
+        """In each pixel, over all channels and lines. Absorption by clouds ``among`` lowers it."""
+        dimmed = np.zeros(self.shape)
+        for other in among if self.continuum is not None else ():
+            squares = cloud.fwhm**2 + 2 * other.fwhm**2  # its mean τ under the square of the line
+            apart = (cloud.centre - other.centre) ** 2 / squares
+            dimmed += other.peak * other.fwhm * np.sqrt(2 / squares) * 0.5 ** (8 * apart)
         squares = sum(cloud.ratios[line] ** 2 * line / 1667 for line in self.lines)
         channels = GAUSSIAN_AREA * cloud.fwhm / (np.sqrt(2) * self.channel_width)
-        return np.abs(cloud.peak) / self.noise * np.sqrt(squares * channels)
+        return np.abs(cloud.peak) * np.exp(-dimmed) / self.noise * np.sqrt(squares * channels)
 
     def cloud(
         self,
@@ -114,6 +119,7 @@ class Telescope:
             cube.data[lit] += self.noise[lit, None] * self.smooth_noise(rng, self.channels)[lit]
             cube.data[~lit] = 0
             cube.weight[lit], cube.correlation_length[lit] = self.noise[lit, None] ** -2, 1.0
+            cube.baseline_terms[lit] = 1  # as a run gives a flat baseline
             cubes.append(cube)
         return Observation(self, cubes)
 
@@ -132,13 +138,13 @@ class Observation:
         filled, beam = np.array([[np.isfinite(own.noise).sum()]]), PixelBeam.round(own.beam)
         return Grid(own.shape, own.bands, own.continuum is not None, beam, filled, max(own.shape))
 
-    def read(self, box: Box) -> list[LineCube]:
+    def read(self, box: Box, wanted: Mask | bool = True) -> list[LineCube]:
         """Each line's spectra in a box."""
         ny, nx = self.telescope.shape
         cubes = [LineCube.blank(cube.line, cube.velocity, shape_of(box)) for cube in self.cubes]
         if shared := common(box, (slice(0, ny), slice(0, nx))):
             for target, cube in zip(cubes, self.cubes, strict=True):
-                for name in ("data", "weight", "correlation_length"):
+                for name in ("data", "weight", "correlation_length", "baseline_terms"):
                     getattr(target, name)[relative(shared, box)] = getattr(cube, name)[shared]
         return cubes
 

@@ -16,9 +16,9 @@ from ohsurvey._structures.grid import CORE_CELLS, HALO_CELLS, Grid, Place, Spect
 from ohsurvey._structures.measuring import Core, Measured, Sums, measure
 from ohsurvey._structures.pieces import Found, Name, Region, find, join
 
-FALSE_STRUCTURES = 0.03  # that noise may give in a whole map, unless the user says otherwise
+FALSE_STRUCTURES = 0.02  # that noise may give in a whole map, unless the user says otherwise
 FAINTEST = 3.0  # S/N; less is only the fringe of something that a patch saw in its halo
-REGION_BYTES = 100e6  # of a region's cells
+REGION_BYTES = 50e6  # of a region's cells, and of the pixels in one row of them
 LARGEST_REGION = 3  # patches a side; larger ones save little reading, and keep workers waiting
 
 # Calls a function on each task, in any order, and yields the task with its result.
@@ -65,7 +65,8 @@ class Structure:
 
 def region_side(grid: Grid) -> int:
     """The most patches along a region's side that keep its cells within `REGION_BYTES`."""
-    cells = np.sqrt(REGION_BYTES / (8 * sum(map(len, grid.bands.values()))))
+    spectra = REGION_BYTES / (8 * grid.channels)
+    cells = min(np.sqrt(spectra), spectra / grid.beam.cell**2)
     return int(np.clip((cells - 2 * HALO_CELLS) // CORE_CELLS, 1, LARGEST_REGION))
 
 
@@ -140,9 +141,11 @@ class Following:
     def expected_false(self) -> float:
         """The structures that noise gave, from the peaks left just under the thresholds.
 
-        Faint clouds add to the peaks of one sign, so those of the rarer sign stand for both.
+        Faint clouds add to the peaks of one sign. If they plainly do, the other stands for both.
         """
-        return 2 * float(np.min(sum((self._false[p] for p in sorted(self._false)), np.zeros(2))))
+        expected, peaks = sum((self._false[p] for p in sorted(self._false)), np.zeros((2, 2)))
+        lopsided = np.ptp(peaks) > 2 * np.sqrt(peaks.sum())
+        return float(2 * expected.min() if lopsided else expected.sum())
 
     def structures(self) -> Iterator[Structure]:
         """The structures, in an order that does not depend on the workers."""

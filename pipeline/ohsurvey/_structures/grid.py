@@ -14,11 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ohsurvey._sightline import Array
-from ohsurvey._structures.finding.cubes import Box, LineCube, PixelBeam
+from ohsurvey._structures.finding.cubes import Box, LineCube, Mask, PixelBeam
 
 CORE_CELLS = 20  # along the side of the part of a patch that is its own
 HALO_CELLS = 6  # around the core; the largest filter is this wide
-NOISE_PLACES = 12  # at which the noise's correlation across the sky is measured
+STRIP_VALUES = 2**20  # that are read at once, unless one row of cells has more
+NOISE_PLACES = 6  # at which the noise's correlation across the sky is measured
 NOISE_RANGE = (0.05, 6.0)  # of `PixelBeam.noise`
 LAG = 3  # channels; differences over so few hold noise and hardly any line
 
@@ -28,8 +29,11 @@ Place = tuple[int, int]  # a patch's row and column
 class Spectra(Protocol):
     """Where the spectra of a map come from."""
 
-    def read(self, box: Box) -> list[LineCube]:
-        """Each line's spectra in a box of pixels, which may reach past the map's far sides."""
+    def read(self, box: Box, wanted: Mask | bool = True) -> list[LineCube]:
+        """Each line's spectra in a box of pixels, which may reach past the map's far sides.
+
+        Those that are not ``wanted`` may be left blank.
+        """
 
     def within(self, box: Box) -> "Spectra":
         """What a worker needs in order to read this box."""
@@ -80,6 +84,18 @@ class Grid:
         """The pixels of a box of cells."""
         ys, xs = (slice(s.start * self.beam.cell, s.stop * self.beam.cell) for s in cells)
         return ys, xs
+
+    @property
+    def channels(self) -> int:
+        """Of all lines together."""
+        return sum(map(len, self.bands.values()))
+
+    def strips(self, box: Box) -> Iterator[Box]:
+        """A box of pixels in strips that are small enough to hold, each of whole cells."""
+        row = shape_of(box)[1] * self.beam.cell * max(self.channels, 512)
+        height = max(1, STRIP_VALUES // row) * self.beam.cell
+        for y in range(box[0].start, box[0].stop, height):
+            yield slice(y, min(y + height, box[0].stop)), box[1]
 
     def has_data(self, place: Place) -> bool:
         """Whether any pixel may lie in a patch's core."""

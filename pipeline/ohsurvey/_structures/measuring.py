@@ -14,7 +14,7 @@ from ohsurvey._structures import pieces
 from ohsurvey._structures.finding.clouds import profile_overlap
 from ohsurvey._structures.finding.cubes import Box, LineCube, Mask
 from ohsurvey._structures.finding.patch import ratio
-from ohsurvey._structures.grid import Grid, Spectra, common, shape_of
+from ohsurvey._structures.grid import Grid, Spectra, common, relative, shape_of
 from ohsurvey._structures.members import RowFit, Shape, fit_row
 from ohsurvey._structures.pieces import DRAWS, Found, Name, Piece
 
@@ -133,17 +133,17 @@ class _Measurement:
         self.grid, self.box, self.noise_scale = task.grid, box, task.own.noise_scale
         self.shapes = [Shape.of(piece, box, self.grid.beam.cell) for piece in present]
         size = (len(present), len(self.grid.bands), *shape_of(box))
-        self.area, self.error = np.full(size, np.nan), np.full(size, np.nan)
+        self.area, self.error, self.summed_error = np.full((3, *size), np.nan)
         self.shifts = np.zeros((*size, DRAWS), np.float32)
         self.weight, self.shift, self.length = (np.zeros(size[1:]) for _ in range(3))
         self.spectra = np.zeros((*size[:2], 4, max(map(len, self.grid.bands.values()))))
         self.misfit = np.zeros((len(present), 2))
-        step, covered = self.grid.beam.cell, np.any([s.inside for s in self.shapes], axis=(0, 2))
-        for first in range(0, size[2], step):
-            if covered[first : first + step].any():
-                rows = slice(box[0].start + first, box[0].start + first + step)
-                for index, cube in enumerate(task.spectra.read((rows, box[1]))):
-                    self._fit_strip(cube, index, first)
+        covered = np.any([shape.inside for shape in self.shapes], axis=0)
+        for strip in self.grid.strips(box):
+            wanted = covered[relative(strip, box)]
+            if wanted.any():
+                for index, cube in enumerate(task.spectra.read(strip, wanted)):
+                    self._fit_strip(cube, index, strip[0].start - box[0].start)
 
     def _fit_strip(self, cube: LineCube, index: int, first: int) -> None:
         rows = slice(first, first + len(cube.data))
@@ -156,6 +156,7 @@ class _Measurement:
                     cube, row, index, [self.shapes[k] for k in here], y, self.grid.absorption
                 )
                 self.area[here, index, y], self.error[here, index, y] = fit.area.T, fit.error.T
+                self.summed_error[here, index, y] = fit.summed_error.T
                 self.shifts[here, index, y] = fit.shifts.transpose(1, 0, 2)
                 self._add_spectra(fit, cube, row, here, index, y)
 
@@ -197,7 +198,7 @@ class _Measurement:
         weights = np.where(np.isfinite(self.area[k]), weights, 0.0)
         rows = []
         for u, area, error, shifts in zip(
-            weights, self.area[k], self.error[k], self.shifts[k], strict=True
+            weights, self.area[k], self.summed_error[k], self.shifts[k], strict=True
         ):
             head = [np.nansum(u * area), self._variance(np.nan_to_num(u * error)), u.sum()]
             rows.append(np.concatenate([head, np.tensordot(u, shifts, 2)]))

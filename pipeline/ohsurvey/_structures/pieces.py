@@ -74,11 +74,9 @@ class Region(NamedTuple):
 
 
 def find(region: Region) -> list[Found]:
-    """Average a region over cells, a row of them at a time, and search each of its patches."""
+    """Average a region over cells, a strip at a time, and search each of its patches."""
     grid, whole = region.grid, region.grid.view(*region.places)
-    strips = (
-        grid.pixels((slice(y, y + 1), whole[1])) for y in range(whole[0].start, whole[0].stop)
-    )
+    strips = grid.strips(grid.pixels(whole))
     rows = ([average_cells(cube, grid.beam) for cube in region.spectra.read(box)] for box in strips)
     cubes = [stacked(line) for line in zip(*rows, strict=True)]
     found = []

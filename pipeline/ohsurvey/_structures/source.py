@@ -1,5 +1,6 @@
 """A field of a catalogue as a map of spectra."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -10,13 +11,14 @@ from numpy.typing import NDArray
 
 from ohsurvey._catalogue.fields import FieldRows
 from ohsurvey._catalogue.reader import Catalogue
+from ohsurvey._catalogue.records import Record, unpack
 from ohsurvey._errors import InputError
 from ohsurvey._inference.summaries.channels import Channels
 from ohsurvey._readers.cubes.beams import Beam
 from ohsurvey._readers.cubes.sky import SkyGrid
 from ohsurvey._sightline import LINES, Array
-from ohsurvey._structures.finding.cubes import Box, LineCube, PixelBeam
-from ohsurvey._structures.grid import Grid, common, relative, shape_of
+from ohsurvey._structures.finding.cubes import Box, LineCube, Mask, PixelBeam
+from ohsurvey._structures.grid import STRIP_VALUES, Grid, common, relative, shape_of
 
 BLOCK = 24  # pixels along the side of the squares in which those with data are counted
 FEWEST_CHANNELS = 8
@@ -55,17 +57,24 @@ class Pixels:
             rows[relative(shared, box)] = self.rows[relative(shared, self.box)]
         return Pixels(self.catalogue, self.bands, box, rows)
 
-    def read(self, box: Box) -> list[LineCube]:
+    def read(self, box: Box, wanted: Mask | bool = True) -> list[LineCube]:
         """Each line's spectra, with the noise, masks and baselines of their fits."""
-        rows = self.within(box).rows
+        rows = np.where(wanted, self.within(box).rows, -1)
         cubes = {line: LineCube.blank(line, v, rows.shape) for line, v in self.bands.items()}
         places = np.argwhere(rows >= 0).tolist()
-        for (y, x), record in zip(places, self.catalogue.records(rows[rows >= 0]), strict=True):
+        for (y, x), record in zip(places, self._records(rows[rows >= 0]), strict=True):
             if record.fit is not None:
                 for channels in record.channels(self.catalogue.settings_of(record.key)):
                     if channels.spectrum.line in cubes:
                         _put(cubes[channels.spectrum.line], y, x, channels)
         return list(cubes.values())
+
+    def _records(self, rows: NDArray[np.int64]) -> Iterator[Record]:
+        """As `Catalogue.records`, but in batches so large that opening the file costs little."""
+        size = STRIP_VALUES // sum(map(len, self.bands.values())) + 1
+        for start in range(0, len(rows), size):
+            stored = unpack(self.catalogue.rows(rows[start : start + size]))
+            yield from self.catalogue.cubes.restored(list(stored))
 
 
 def _put(cube: LineCube, y: int, x: int, channels: Channels) -> None:
@@ -187,9 +196,9 @@ class Map:
         rows[: present.shape[0], : present.shape[1]] = np.where(present, numbers, -1)
         return Pixels(self._catalogue, self.grid.bands, box, rows)
 
-    def read(self, box: Box) -> list[LineCube]:
+    def read(self, box: Box, wanted: Mask | bool = True) -> list[LineCube]:
         """Each line's spectra in a box."""
-        return self.within(box).read(box)
+        return self.within(box).read(box, wanted)
 
 
 def sky_of(text: str) -> SkyGrid:

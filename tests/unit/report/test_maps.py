@@ -7,11 +7,15 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from ohsurvey._catalogue import fields
 from ohsurvey._cli.main import main
+from ohsurvey._model.spectra import profile
 from ohsurvey._report.maps import catalogue as maps
 from ohsurvey._report.maps.layers import fitted_layers
 from ohsurvey._report.overview import Overview
 from ohsurvey._report.plots.longitude_velocity import Components, plot_longitude_velocity, unwrapped
+from ohsurvey._simulation.extended import Telescope
+from support.fields import write_pixels
 from support.results import (
     cloud,
     make_record,
@@ -152,3 +156,84 @@ def test_maps_left_from_another_catalogue_are_named(tmp_path, capsys):
     (tmp_path / "status.fits").rename(tmp_path / "peak_tb_1612.fits")
     assert main(command) == 0
     assert "earlier catalogue or range: peak_tb_1612.fits" in capsys.readouterr().out
+
+
+def uniform_absorber(path, **options):
+    """Of 0.40 km/s, with no component in any pixel."""
+    rng, telescope = (
+        np.random.default_rng(0),
+        Telescope((12, 14), rms=0.06, continuum=np.ones((12, 14))),
+    )
+    observation = telescope.observe(rng, [])
+    (cube,) = observation.cubes
+    tau = 0.40 / (1.0645 * 8) * profile(cube.velocity, 3, 8)
+    cube.data[...] = rng.normal(-np.expm1(-tau), 0.06, cube.data.shape)
+    return write_pixels(path, observation, **options)
+
+
+def test_a_velocity_range_integrates_the_data_where_nothing_was_detected(tmp_path):
+    path = uniform_absorber(tmp_path / "c.h5").path
+    assert main(["maps", str(path), "--velocity", "-7", "13", "-o", str(tmp_path / "maps")]) == 0
+    image, header = fits.getdata(tmp_path / "maps" / "int_tau_1667.fits", header=True)
+    error = fits.getdata(tmp_path / "maps" / "int_tau_1667_err.fits")
+    assert image.mean() == pytest.approx(0.40, abs=0.045)
+    assert np.std((image - 0.40) / error) == pytest.approx(1, abs=0.2)
+    stated = [header[key] for key in ("VMIN", "VMAX", "SPECSYS", "VELCONV")]
+    assert stated == [-7, 13, "LSRK", "radio"]
+
+
+def test_a_range_outside_the_band_is_refused_before_anything_is_written(tmp_path, capsys):
+    path = field(tmp_path, sky_header()).path
+    assert main(["maps", str(path), "--velocity", "70", "80", "-o", str(tmp_path / "maps")]) == 2
+    assert "outside the band" in capsys.readouterr().err and not (tmp_path / "maps").exists()
+
+
+def test_a_run_with_a_step_is_told_the_bin_that_fills_its_maps(tmp_path, capsys):
+    catalogue = uniform_absorber(tmp_path / "c.h5", step=3)
+    assert main(["maps", str(catalogue.path), "-o", str(tmp_path)]) == 0
+    assert "89% of each map is NaN. --bin 3" in capsys.readouterr().out
+    maps.write_maps(catalogue, tmp_path, 3)
+    image, header = fits.getdata(tmp_path / "status.fits", header=True)
+    last = catalogue.array("sightlines")[-1]
+    assert image.shape == (12, 14) and np.isfinite(image).all()
+    assert WCS(header).wcs_world2pix(last["glon"], last["glat"], 0) == pytest.approx((13, 11))
+
+
+def test_maps_are_the_same_when_the_catalogue_is_read_in_pieces(tmp_path, folder, monkeypatch):
+    monkeypatch.setattr(fields, "SIGHTLINES_AT_ONCE", 1)
+    (written,) = maps.write_maps(field(tmp_path, sky_header()), tmp_path)
+    assert {path.name for path in written.files} == {path.name for path in folder.iterdir()}
+    for path in folder.glob("*.fits"):
+        np.testing.assert_equal(fits.getdata(tmp_path / path.name), fits.getdata(path), path.name)
+
+
+def test_fields_on_unlike_grids_are_drawn_one_by_one(tmp_path):
+    for name, header in (("north", sky_header()), ("south", sky_header(14, 9, CRPIX2=60.0))):
+        (tmp_path / name).mkdir()
+        field(tmp_path / name, header).path.rename(tmp_path / f"{name}.h5")
+    both = str(tmp_path / "both.h5")
+    assert (
+        main(["combine", str(tmp_path / "north.h5"), str(tmp_path / "south.h5"), "-o", both]) == 0
+    )
+    assert main(["maps", both, "-o", str(tmp_path / "maps")]) == 0
+    for name, shape in (("north", (7, 12)), ("south", (9, 14))):
+        image = fits.getdata(tmp_path / "maps" / name / "n_components.fits")
+        assert image.shape == shape and np.argwhere(image == 2).tolist() == [[2, 9]]
+
+
+@pytest.mark.parametrize(
+    ("model", "kind", "positive"),
+    [("optical_depth", "tau", "Absorption"), ("brightness", "tb", "Emission")],
+)
+def test_the_longitude_velocity_plot_tells_emission_from_absorption(
+    tmp_path, model, kind, positive
+):
+    clouds = [
+        {"velocity": v, "fwhm": 1.0, f"{kind}_1667": peak} for v, peak in ((-2, 0.2), (8, -0.2))
+    ]
+    record = make_record(0, None, clouds, model=model, lines=(1667,), glon=30.0)
+    components = Components()
+    components.add(Overview.of(write_catalogue(tmp_path / "c.h5", [record])))
+    drawn = plot_longitude_velocity(components).axes[0].collections
+    velocities = {points.get_label(): round(points.get_offsets()[0, 1]) for points in drawn}
+    assert velocities.pop(positive) == -2 and list(velocities.values()) == [8]

@@ -97,6 +97,11 @@ class LineCube:
         """The variance, (km/s)², that smoothing along the spectrum has added to every line."""
         return 2 * smoothing_share(self.typical_length) * self.channel_width**2
 
+    def unit_squares(self, fwhm: Array) -> Array:
+        """The sum over channels of the square of a line of unit area."""
+        variance = (fwhm / FWHM_PER_SIGMA) ** 2 + self.blur + self.channel_width**2 / 12
+        return 1 / (2 * np.sqrt(np.pi * variance) * self.channel_width)
+
     def channels(self, low: float, high: float) -> slice:
         """The channels that may lie in a range of velocities."""
         ends = np.searchsorted(self.velocity, [low - self.shift.max(), high - self.shift.min()])

@@ -13,13 +13,15 @@ from ohsurvey._structures.finding.joint import JointFit
 from ohsurvey._structures.finding.patch import Patch
 from ohsurvey._structures.finding.search import Filter, Seed, follow, search, still_there
 
-# The priors let a cloud have any strength, velocity and width, which costs even a needless one
-# about 12 in ln(evidence). A second cloud beside a first must win back all but this much of that.
-# In simulations, single clouds gave −11 to −20, and blends 0.6 FWHM apart −5 and more.
-ONE_MORE, EACH_RATIO = -5.5, -3.0  # the second for each line after the first
-# Two clouds must also fit better than one, by this much in ln(likelihood). A string of round
-# clouds can be simpler than a curved filament, but it fits no better. One whose width
-# swells is excused from this.
+# The priors let a cloud have any strength, velocity, width and ratios. That costs it more in
+# ln(evidence) the better these are measured, though half a blend is bound to be like the whole.
+# So a cloud beside another is credited with this much for each factor e in its S/N over
+# `FAINTEST_PART`, up to a limit: 5.5 at most with one line. In simulations, the splits of single
+# clouds lost 11 to 20, and those of blends 0.6 FWHM apart seldom more than 5.
+CREDIT, CREDIT_EACH_RATIO, MOST_FACTORS = 2.75, 1.3, 2.0
+# Two clouds must also fit the shape of the line better than one, by this much in ln(likelihood),
+# unless the one's width had to swell. A string of round clouds can be simpler than a curved
+# filament, but does no better at that.
 CLOSER = 2.0
 FAINTEST_PART = 5.0  # S/N of either half of a split
 WORTH_SPLITTING = 10.0  # S/N of the whole
@@ -47,7 +49,6 @@ class Decomposition:
         self.clouds: dict[int, Cloud] = {}
         self.seeds: list[Seed] = []
         self.finished = False
-        self._one_more = ONE_MORE + EACH_RATIO * (len(patch.cubes) - 1)
         self._made = 0
         self._tried: set[tuple[int, ...]] = set()
         self._spent: list[Seed] = []
@@ -110,29 +111,44 @@ class Decomposition:
             and np.ptp(new.velocities) < 1.3 * np.ptp(old.velocities)
         )
 
-    def _try(self, old: Sequence[int], choices: Sequence[list[Cloud]], gain: float) -> bool:
-        """Put the best of the choices in place of `old`, if it gains this much in ln(evidence)."""
+    def _credit(self, clouds: Sequence[Cloud]) -> float:
+        """That of the faintest of these, in ln(evidence)."""
+        factors = np.log(max(min(map(self.patch.total_snr, clouds)) / FAINTEST_PART, 1))
+        each = CREDIT + CREDIT_EACH_RATIO * (len(self.patch.cubes) - 1)
+        return float(each * min(factors, MOST_FACTORS))
+
+    def _needs_more(self, more: JointFit, fewer: JointFit, count: int) -> bool:
+        """Whether the first `count` clouds of `more` beat the `count` − 1 that begin `fewer`."""
+        gain = more.ln_evidence - fewer.ln_evidence + self._credit(more.clouds()[:count])
+        swells = count == 2 and fewer.start[0].stiffness[LN_FWHM] > 0
+        closer = more.ln_likelihood(2 * (count - 1)) - fewer.ln_likelihood(count - 1)
+        return gain > 0 and (swells or closer > CLOSER)
+
+    def _try(
+        self, old: Sequence[int], choices: Sequence[list[Cloud]], surely: bool = False
+    ) -> bool:
+        """Put the best of the choices in place of `old`, if it is better or `surely` wanted."""
         beside, count = self._neighbours(old, choices[0]), len(choices[0])
         both = [*old, *beside]
         try:
-            present = self._refit(both, GLANCE) if both else None
-            mark = present.ln_evidence + gain if present else -np.inf
+            present = self._refit(both, GLANCE) if both and not surely else None
             others, near = self._all(but=both), [self.clouds[number] for number in beside]
             fits = (JointFit(self.patch, new + near, others).improve(GLANCE) for new in choices)
             best = max(fits, key=lambda fit: (self._is_sound(fit.clouds(), count), fit.ln_evidence))
-            if count == 2 and best.ln_evidence < mark - HOPELESS:
-                return False
+            if count == 2 and present:
+                hope = HOPELESS + self._credit(best.clouds()[:2])
+                if best.ln_evidence + hope < present.ln_evidence:
+                    return False
             best = self._settled(best, others)
         except np.linalg.LinAlgError:  # a trial that ran wild is one that failed
             return False
         clouds = best.clouds()
-        closer = best.ln_likelihood - present.ln_likelihood if present else np.inf
         if len(old) == 2:
-            taken = best.ln_evidence > mark or (closer > -CLOSER and not _swells(clouds[0]))
-        else:
-            needed = closer > CLOSER or any(_swells(self.clouds[number]) for number in old)
-            taken = best.ln_evidence > mark and needed and self._is_sound(clouds, count)
-        if not taken:
+            if present and self._needs_more(present, best, 2):
+                return False
+        elif not self._is_sound(clouds, count) or (
+            present and not self._needs_more(best, present, count)
+        ):
             return False
         for number in old:
             del self.clouds[number]
@@ -171,9 +187,7 @@ class Decomposition:
             ):
                 continue
             # Away from other clouds, the filter's threshold is test enough.
-            added = self._try(
-                [], [[follow(self.patch, left, seed)]], self._one_more if under else -np.inf
-            )
+            added = self._try([], [[follow(self.patch, left, seed)]], surely=not under)
             left = None
             self._spent += [seed] * bool(under or not added)
         return self._made > first_new
@@ -185,7 +199,7 @@ class Decomposition:
             if (
                 self.patch.total_snr(cloud) >= WORTH_SPLITTING
                 and self._is_new_trial(number)
-                and self._try([number], list(proposals.splits(self.patch, cloud)), self._one_more)
+                and self._try([number], list(proposals.splits(self.patch, cloud)))
             ):
                 self._tried.add((self._made - 2, self._made - 1))
         return self._made > before
@@ -198,11 +212,13 @@ class Decomposition:
         one, other = (self.clouds[number] for number in numbers)
         if numbers in self._tried or not proposals.touching(self.patch, one, other):
             return False
-        choices, gain = [[proposals.merged(self.patch, one, other)]], -np.inf
-        if proposals.distinct(one, other):
-            choices, gain = [*choices, [max(one, other, key=self.patch.total_snr)]], -self._one_more
-        done = self._is_new_trial(*numbers) and self._try(numbers, choices, gain)
-        if done and np.isfinite(gain):  # or it might be split and merged for ever
+        choices, distinct = (
+            [[proposals.merged(self.patch, one, other)]],
+            proposals.distinct(one, other),
+        )
+        choices += [[max(one, other, key=self.patch.total_snr)]] * distinct
+        done = self._is_new_trial(*numbers) and self._try(numbers, choices, surely=not distinct)
+        if done and distinct:  # or it might be split and merged for ever
             self._tried.add((self._made - 1,))
         return done
 
@@ -223,8 +239,3 @@ class Decomposition:
                     continue
                 for cloud, own in zip(fit.clouds(), errors, strict=True):
                     yield from ((part, own) for part in proposals.detached_parts(self.patch, cloud))
-
-
-def _swells(cloud: Cloud) -> bool:
-    """Whether a cloud's width had to curve, as that of a blend does."""
-    return cloud.stiffness[LN_FWHM] > 0

@@ -27,6 +27,7 @@ from ohsurvey._structures.finding.patch import Patch, ratio
 
 SETTLED = 0.15  # a step that lowers −ln(posterior) by less than this ends the fit
 HALVINGS = 6
+LOOSE = 1.0  # in ln(area) and in FWHMs; only stops a cell with no line from fitting its noise
 
 
 class State(NamedTuple):
@@ -267,11 +268,20 @@ class JointFit:
         """Against there being none of the free clouds."""
         return self.linear.ln_evidence
 
-    @property
-    def ln_likelihood(self) -> float:
-        """How much better the smooth fields fit than none, each cell paying for its roughness."""
+    def ln_likelihood(self, loose: int = 0) -> float:
+        """How much better the clouds fit than none, each cell paying for its roughness.
+
+        The first `loose` clouds may also be scaled and shifted together in each cell. What is then
+        left to judge is the shape of their summed line.
+        """
         apart, pull = self._prior_pull(self.point.state)
-        return self.null_cost - self.point.cost + 0.5 * float(apart @ pull)
+        together = np.zeros((3 * len(self.start), 2))
+        together[LN_AREA : 3 * loose : 3, 0] = together[CENTRE : 3 * loose : 3, 1] = LOOSE
+        together[:, 1] *= self.start[0].mean(self.start[0].fwhm)
+        information = together.T @ self.linear.information @ together + np.eye(2)
+        slope = (self.linear.pull @ together)[..., None]
+        gained = (slope * np.linalg.solve(information, slope)).sum()
+        return self.null_cost - self.point.cost + 0.5 * float(apart @ pull + gained)
 
     def _on_patch(self, values: Array, under: Any = 0.0) -> Array:
         """Values by cell (first axis) as maps (last two axes)."""

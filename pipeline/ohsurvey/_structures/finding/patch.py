@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ohsurvey._model.lines import FWHM_PER_SIGMA
 from ohsurvey._sightline import SIGMA_PER_MAD, Array
 from ohsurvey._structures.finding.clouds import Cloud, profile_overlap
 from ohsurvey._structures.finding.cubes import CellCube, Mask, PixelBeam
@@ -83,14 +82,9 @@ class Patch:
         """In each cell, the S/N that the cloud would have at unit area."""
         total = np.zeros(self.shape)
         for cube, line_ratio in zip(self.cubes, cloud.ratios, strict=True):
-            step = cube.channel_width
-            sigma = np.sqrt((cloud.fwhm / FWHM_PER_SIGMA) ** 2 + cube.blur + step**2 / 12)
-            inside = (cloud.centre > cube.edges[0] - sigma) & (
-                cloud.centre < cube.edges[-1] + sigma
-            )
-            total += (
-                inside * line_ratio**2 * cube.typical_weight / (2 * np.sqrt(np.pi) * sigma * step)
-            )
+            low, high = cube.edges[[0, -1]] + cube.shift.mean()
+            inside = (cloud.centre > low - cloud.fwhm / 2) & (cloud.centre < high + cloud.fwhm / 2)
+            total += inside * line_ratio**2 * cube.typical_weight * cube.unit_squares(cloud.fwhm)
         return np.sqrt(total)
 
     def snr(self, cloud: Cloud) -> Array:

@@ -28,6 +28,7 @@ PATTERNS: tuple[tuple[dict[int, float], float], ...] = (
 )
 NARROWEST, BROADEST = 0.5, 20.0  # km/s; the FWHMs tried double from one towards the other
 STEPS_PER_FWHM = 3
+DISTINCT_PEAKS = 0.45  # filters share their chance peaks; this share are distinct, by simulation
 LOWEST_THRESHOLD = 4.0  # S/N; below it, the law that counts chance peaks does not hold
 COUNTED_BELOW = 1.2  # chance peaks are counted from this far under the threshold
 FOLLOWED_TO = 3.0  # S/N at which a new cloud's first outline is drawn
@@ -95,7 +96,7 @@ def filter_bank(
             # Peaks of a Gaussian field, by its Euler characteristic (Adler 1981), of either sign.
             variance = beam.noise / 2 * (beam.sigma / beam.cell) ** 2 + size**2 + 1 / 12
             places = (np.sqrt(cells / (2 * variance)) + 1) ** 2 * span * FWHM_PER_SIGMA / fwhm
-            scale = 2 * places / np.sqrt(2) / (2 * np.pi) ** 2
+            scale = 2 * DISTINCT_PEAKS * places / np.sqrt(2) / (2 * np.pi) ** 2
             for pattern, share in patterns.items():
                 allowed = false * size_share * share / sum(patterns.values()) / len(widths)
                 levels = np.linspace(LOWEST_THRESHOLD, 10, 601)
@@ -197,17 +198,18 @@ def _peaks(patch: Patch, snr: Any, chosen: Filter, centres: Array) -> Iterator[S
 
 
 def expected_false(seeds: Sequence[Seed]) -> Array:
-    """The peaks over the thresholds that those just under them imply: positive, then negative.
+    """The peaks over the thresholds that those just under them imply, and the number of those.
 
+    Each is given for positive peaks, then negative.
     A peak that several filters see counts once, for the filter in which it is strongest.
     """
-    counted, expected = list[Seed](), np.zeros(2)
+    counted, expected = list[Seed](), np.zeros((2, 2))
     for seed in seeds:
         threshold = seed.filter.threshold
         if abs(seed.snr) < threshold and not any(seed.is_near(other) for other in counted):
             counted.append(seed)
             odds = peak_law(threshold - COUNTED_BELOW) / peak_law(threshold) - 1
-            expected[int(seed.snr < 0)] += 1 / odds
+            expected[:, int(seed.snr < 0)] += 1 / odds, 1
     return expected
 
 

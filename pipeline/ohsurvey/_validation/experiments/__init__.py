@@ -7,6 +7,7 @@ from ohsurvey._validation.experiments.recovery import RECOVERY
 from ohsurvey._validation.experiments.robustness import FAULTS, NOISE
 from ohsurvey._validation.experiments.sampling import CROWDED, EVIDENCE
 from ohsurvey._validation.experiments.sidelobes import SIDELOBES
+from ohsurvey._validation.experiments.structures import STRUCTURES
 from ohsurvey._validation.experiments.survey import SURVEY
 
 EXPERIMENTS = {
@@ -24,5 +25,6 @@ EXPERIMENTS = {
         FEATURES,
         EVIDENCE,
         SURVEY,
+        STRUCTURES,
     )
 }
