@@ -26,6 +26,8 @@ COMMANDS = {
     "features.tex": "export --table features -o features.tex",
     "masers.ecsv": "export --table masers -o masers.ecsv",
     "integrals.fits": "export --table integrals --velocity -2 2 -o integrals.fits",
+    "refit": "refit edits.toml -o refitted.h5",
+    "combine": "combine neighbour.h5 -o combined.h5",  # a field a tenth as large, all overlapping
     "maps": "maps -o maps",
     "report": "report -o report",
 }
@@ -82,6 +84,9 @@ def main() -> None:
             path = Path(folder, "catalogue.h5")
             script = Path(__file__).resolve()
             steps = {"pack, write": (script, "--write", path, "--sightlines", size)}
+            Path(folder, "edits.toml").write_text('[[edit]]\nname = "x1_y0"\nmask = [[1, 2]]')
+            if any(word in "combine" for word in arguments.steps):
+                measure(folder, script, "--write", "neighbour.h5", "--sightlines", size // 10)
             for name, line in COMMANDS.items():
                 if any(word in name for word in arguments.steps):
                     command, *options = line.split()

@@ -12,7 +12,7 @@ from ohsurvey._errors import InputError
 
 if TYPE_CHECKING:
     from ohsurvey._catalogue.reader import Catalogue
-    from ohsurvey._catalogue.refit import Change
+    from ohsurvey._catalogue.revision.refit import Change
 
 
 def add_commands(commands: Any) -> None:
@@ -77,7 +77,7 @@ def _revising(
 
 
 def _refit(arguments: argparse.Namespace) -> int:
-    from ohsurvey._catalogue.refit import refit
+    from ohsurvey._catalogue.revision.refit import refit
     from ohsurvey._settings.edits import load_edits
     from ohsurvey._survey.progress import Progress
     from ohsurvey._survey.survey import compile_once
@@ -107,7 +107,7 @@ def _print_change(change: "Change") -> None:
 
 
 def _combine(arguments: argparse.Namespace) -> int:
-    from ohsurvey._catalogue.combine import combine
+    from ohsurvey._catalogue.revision.combine import combine
 
     with _revising(arguments.results, arguments.output, arguments.overwrite) as catalogues:
         metadata, warnings = combine(catalogues, arguments.output, arguments.radius)

@@ -10,9 +10,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from ohsurvey._catalogue.edits import EDITS, Corrections, edit_rows
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.records import Record, encode, pack
+from ohsurvey._catalogue.revision.edits import EDITS, Corrections, edit_rows
 from ohsurvey._catalogue.rows import select
 from ohsurvey._catalogue.schema import TABLES
 from ohsurvey._catalogue.writer import CatalogueWriter

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ohsurvey._catalogue.columns import TEXT, Column
-from ohsurvey._catalogue.edits import EDITS
 from ohsurvey._catalogue.metadata import Field, Metadata, differences
-from ohsurvey._catalogue.overlaps import OVERLAPS, describe_overlaps, find_overlaps
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.records import encode
+from ohsurvey._catalogue.revision.edits import EDITS
+from ohsurvey._catalogue.revision.overlaps import OVERLAPS, describe_overlaps, find_overlaps
 from ohsurvey._catalogue.rows import Rows
 from ohsurvey._catalogue.writer import CatalogueWriter
 from ohsurvey._errors import InputError
