@@ -69,7 +69,7 @@ def image_beams(
         areas = tabled[1] if tabled else np.array([beam.area])
         if np.nanmin(np.abs(areas / second.area - 1)) > _SAME_AREA:
             doubts.append(
-                f"{where} gives a beam of {beam}, and {other} {second}. The first is used"
+                f"{where} gives a beam of {beam}, but {other} gives {second}. The first is used"
             )
     if found:
         where, beam = found[0]

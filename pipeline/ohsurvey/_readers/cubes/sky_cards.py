@@ -133,6 +133,8 @@ def _system(keywords: Keywords, doubts: list[str]) -> Cards:
     systems = [str(keywords[key]).upper() for key in ("RADESYS", "RADECSYS") if keywords.get(key)]
     key = "EQUINOX" if numeric(keywords, "EQUINOX", 0.0) else "EPOCH"
     year, epoch = numeric(keywords, key, 0.0), numeric(keywords, "EPOCH", 0.0)
+    if year > 3000:
+        raise ValueError(f"{quoted(keywords, key)} is not a year")
     if systems:
         cards["RADESYS"] = systems[0]
     if year > 1800 and (key == "EQUINOX" or not systems or year % 25 == 0):

@@ -60,7 +60,8 @@ def spectral_axis(
     """Read an axis for one line. ``shared`` says that another line uses the same cube."""
     where = f"[lines.{line}]" if isinstance(settings, LineInput) else "[table]"
     try:
-        return _read_axis(keywords, axis, line, settings, path, shared, where)
+        with np.errstate(all="ignore"):  # absurd cards overflow, and are then refused
+            return _read_axis(keywords, axis, line, settings, path, shared, where)
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
 
