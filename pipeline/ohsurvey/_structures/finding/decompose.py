@@ -22,7 +22,7 @@ CREDIT, CREDIT_EACH_RATIO, MOST_FACTORS = 2.75, 1.3, 2.0
 # Two clouds must also fit the shape of the line better than one, by this much in ln(likelihood),
 # unless the one's width had to swell. A string of round clouds can be simpler than a curved
 # filament, but does no better at that.
-CLOSER = 2.0
+CLOSER = 3.5  # in simulations, filaments gained under 2.5 and blends over 5
 FAINTEST_PART = 5.0  # S/N of either half of a split
 WORTH_SPLITTING = 10.0  # S/N of the whole
 NEIGHBOURLY = 0.03  # likeness above which two clouds are refitted together
