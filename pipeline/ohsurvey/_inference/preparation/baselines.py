@@ -18,7 +18,9 @@ SHORTEST_PERIOD = 8  # channels: anything quicker averages out over a line
 MIN_CHANNELS = 100
 OVERSAMPLING = 4  # trial frequencies for each independent one
 RIPPLE_COST = 12.0  # in χ², beyond 2 ln(frequencies tried): noise pays it in 1 spectrum of 150
-PROMISING = 0.4  # of the price: a peak of the periodogram worth refining
+# The share of its price that a peak of the periodogram must reach to be refined. The periodogram
+# understates a wave that the polynomial overlaps, or that lies in correlated noise.
+PROMISING, PROMISING_IF_UNDERSTATED = 0.85, 0.4
 
 
 def flat_terms(spectra: Sequence[WeightedSpectrum]) -> Array:
@@ -98,7 +100,10 @@ def find_ripple(
     power = 2 * np.abs(np.fft.rfft(np.bincount(place, weight * residual), size)) ** 2 / weight.sum()
     lowest = int(FEWEST_CRESTS * size / place[-1])
     top = lowest + int(power[lowest : size // SHORTEST_PERIOD].argmax())
-    if power[top] < PROMISING * (ripple_price(weighted) + to_beat):
+    band, crests = place[-1] * step, top * place[-1] / size
+    understated = crests < terms or weighted.noise.length > 1
+    share = PROMISING_IF_UNDERSTATED if understated else PROMISING
+    if power[top] < share * (ripple_price(weighted) + to_beat):
         return 0.0, 0.0
 
     basis = np.linalg.qr(weighted.basis[:terms].T)[0]
@@ -113,7 +118,6 @@ def find_ripple(
     # Imported here, since most runs never need it.
     from scipy.optimize import minimize_scalar
 
-    band, crests = place[-1] * step, top * place[-1] / size
     limits = max(crests - 0.5, FEWEST_CRESTS), crests + 0.5
     best = minimize_scalar(lambda x: -gain(x), bounds=limits, options={"xatol": 0.003})
     crests, saving = best.x, float(-best.fun - ripple_price(weighted))

@@ -227,8 +227,10 @@ class GreedyFit:
         if saving > max(profit, 0):
             return True
         scores = [peak.score for peak in current.problem.peaks(current.mode.theta)]
-        if len(scores) >= CRESTS and scores[1] > HINT * self.threshold:
-            return profit <= 0 or scores[CRESTS - 1] > ALIKE * scores[0]
+        if len(scores) >= CRESTS and scores[0] > WORTH_FITTING * self.threshold:
+            least = max(HINT * self.threshold, ALIKE * scores[0])
+            if scores[CRESTS - 1] > least:
+                return True
         coloured = any(w.noise.length > HANNING_LENGTH for w in current.spectra)
         return profit <= 0 and (coloured or not current.is_flat)
 

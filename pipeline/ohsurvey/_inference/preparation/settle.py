@@ -40,6 +40,7 @@ from ohsurvey._sightline import Array
 MAX_PASSES = 4
 STEADY = 1.12  # the sketch stands if the noise moves by less than this factor
 CLEAR_SNR = 3.0  # a channel with a fainter line than this counts towards the level of the noise
+GENTLE = 1.0  # times the rms: a bend so small is lost in the running median
 NO_NOISE = 1e-9  # of a spectrum's largest value: an rms below this is rounding error
 
 
@@ -74,7 +75,7 @@ def settle(builder: ProblemBuilder) -> Settled:
     for attempt in range(MAX_PASSES):
         rough = sketch(spectra, builder.whole, ripples)
         spectra = list(rough.spectra)
-        if not len(rough.mode.theta) and rough.is_flat:
+        if _leaves_the_noise(rough):
             break
         masked = seek_images and channels.mask(find_images(spectra, rough))
         seek_images = False
@@ -132,9 +133,8 @@ class _Channels:
     def mask(self, found: Iterable[Mask]) -> bool:
         """Apply these masks, unless they would leave too little; say whether any took effect."""
         before = len(self.masks)
-        places = {(spectrum.line, spectrum.kind): i for i, spectrum in enumerate(self.spectra)}
         for new in list(found):
-            i = places[new.line, new.kind]
+            i = [(s.line, s.kind) for s in self.spectra].index((new.line, new.kind))
             velocity = self.spectra[i].velocity
             left = self.usable[i] & ((velocity < new.v_min) | (velocity > new.v_max))
             if MIN_CHANNELS_FOR_NOISE <= left.sum() < self.usable[i].sum():
@@ -173,6 +173,17 @@ class _Channels:
             WeightedSpectrum(*parts, max_terms)
             for parts in zip(spectra, usable, noises, self._steps, strict=True)
         ]
+
+
+def _leaves_the_noise(rough: Sketch) -> bool:
+    """Whether a sketch has no feature, and no baseline that could have biased the first noise."""
+    return not len(rough.mode.theta) and (
+        rough.is_flat
+        or all(
+            not w.ripple and np.linalg.norm(r.baseline[1:]) < GENTLE * w.rms
+            for w, r in zip(rough.spectra, rough.rough_models, strict=True)
+        )
+    )
 
 
 def _beside_lines(now: WeightedSpectrum, first: WeightedSpectrum, model: Array) -> WeightedSpectrum:

@@ -40,11 +40,12 @@ def find_interference(spectra: Sequence[WeightedSpectrum]) -> Iterator[Mask]:
 
 def _blocks(spectra: Sequence[WeightedSpectrum], own: WeightedSpectrum) -> Iterator[Mask]:
     """Flat stretches between a sharp rise and a sharp fall, unless the other lines share them."""
-    channels = np.flatnonzero(own.usable)
-    x, rms = own.value[channels], own.noise.rms[channels]
-    jumps = np.diff(x) / np.hypot(rms[1:], rms[:-1])
+    x, rms = own.value[own.usable], own.noise.rms[own.usable]
+    jumps = (x[1:] - x[:-1]) / np.sqrt(rms[1:] ** 2 + rms[:-1] ** 2)
+    if min(jumps.max(), -jumps.min()) < EDGE_SNR:
+        return
     edges = [i for i in np.flatnonzero(np.abs(jumps) > EDGE_SNR) if _is_square(jumps, i)]
-    done = -1
+    channels, done = np.flatnonzero(own.usable), -1
     for rise in edges:
         fall = next((i for i in edges if i > rise and jumps[i] * jumps[rise] < 0), rise)
         width = fall - rise
@@ -91,7 +92,7 @@ def _block_height(x: Array, inside: Array, rms: float) -> float:
 def _comb(spectra: Sequence[WeightedSpectrum], own: WeightedSpectrum) -> Iterator[Mask]:
     """Narrow peaks at even steps, and the fainter ones between them, unless they are clouds."""
     z = own.detrended / own.noise.rms
-    smooth = np.convolve(z, np.ones(3), "same") / np.sqrt(3 * min(own.noise.length, 2))
+    smooth = np.convolve(z, [(3 * min(own.noise.length, 2)) ** -0.5] * 3, "same")
     if np.count_nonzero(np.abs(smooth) > TOOTH_SNR) < MIN_TEETH:
         return
     for sign in (1, -1):
