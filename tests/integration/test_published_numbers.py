@@ -35,15 +35,6 @@ def test_3c133_has_one_feature_with_the_integrals_that_heiles_published(shared_d
     assert chi2 == pytest.approx(result.segments["chi2"].sum(), rel=0.01)
 
 
-def test_the_four_line_blend_is_one_feature_with_a_flip_whatever_the_seed(shared_data):
-    path = shared_data / "spectra" / "four_line.csv"
-    (one,), (other,) = (ohsurvey.fit(path, seed=seed).features for seed in (0, 1))
-    assert (one["flip"], other["flip"]) == ("1720_blue", "1720_blue")
-    assert one["p_flip"] > 0.99
-    for name in (f"int_tau_{line}" for line in (1612, 1665, 1667, 1720)):
-        assert abs(one[name] - other[name]) < half_interval(one, name)
-
-
 def test_integrals_of_line_free_arecibo_spectra_scatter_by_their_errors(shared_data):
     deviations = []
     for path in sorted((shared_data / "real" / "arecibo").iterdir())[::4]:

@@ -79,6 +79,14 @@ def test_a_real_four_line_blend_is_reproduced_by_a_few_positive_components(read)
     clouds = [{k: x.median for k, x in c.estimates.items()} for c in fit.components]
     residuals = [s.value - predict(s, clouds, True) for s in sightline.spectra]
     assert np.mean(np.concatenate([r - r.mean() for r in residuals]) ** 2) < 1.08 * 0.015**2
+    (feature,) = fit.features
+    assert (feature.flip, feature.p_flip) == ("1720_blue", pytest.approx(1, abs=0.01))
+    for spectrum, residual in zip(sightline.spectra, residuals, strict=True):
+        inside = (spectrum.velocity > feature.v_min) & (spectrum.velocity < feature.v_max)
+        tau = -np.log1p(residual.mean() - spectrum.value[inside])
+        found = feature.estimates[f"int_tau_{spectrum.line}"]
+        summed = np.trapezoid(tau, spectrum.velocity[inside])
+        assert found.median == pytest.approx(summed, abs=found.hi - found.lo)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -184,8 +184,8 @@ class _Packer:
             self._add_segment(number, segment)
             row["flags"] = int(row["flags"]) | int(segment.flags)
             for component in segment.components:
-                feature = feature_of.get(total, -1)
-                self._add_component(component, segment=number, component=total, feature=feature)
+                own = feature_of.get(total, -1)
+                self._add_component(component, segment=number, component=total, feature=own)
                 total += 1
         for mask in fit.masks:
             self.put("masks", mask)

@@ -173,7 +173,7 @@ def empty_stacks(rows: Rows) -> tuple[list[tuple[NDArray[np.intp], Stack]], NDAr
         if not n_rms:
             rms = own["rms"][:, None] * (_dense(grids[ratio], n) if ratio else 1.0)
         stack = Stack(
-            velocity=shifted(grids[grid], layouts["shift"][chosen, None]),
+            velocity=np.array([shifted(grids[grid], x) for x in layouts["shift"][chosen].tolist()]),
             residual=np.where(np.isfinite(value + rms + (tbg if n_tbg else 0)), value, nan),
             signal=np.zeros(value.shape),
             rms=np.broadcast_to(rms * factor if n_noise else rms, value.shape),

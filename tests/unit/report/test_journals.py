@@ -86,7 +86,7 @@ def test_astropy_reads_a_machine_readable_table_back_within_its_rounding(catalog
     assert "LSRK frame and the radio convention" in path.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", ["masks", "models", "sightlines"])
+@pytest.mark.parametrize("name", ["masks", "masers", "models", "sightlines"])
 def test_other_tables_and_empty_ones_can_be_machine_readable(catalogue, tmp_path, name):
     (path,) = export(catalogue, tmp_path / "t.mrt", name)
     data = path.read_text(encoding="utf-8").rpartition("-" * 80 + "\n")[2].splitlines()

@@ -237,7 +237,7 @@ def _snr(spectra: Sequence[Channels], numbers: Sequence[int]) -> float:
     for own in spectra:
         if own.adopted is not None:
             scaled = (own.signal([own.clouds[k] for k in numbers]) / own.rms)[~own.masked]
-            power += scaled @ scaled / own.adopted.correlation_length
+            power += float(scaled @ scaled) / own.adopted.correlation_length
     return float(np.sqrt(power))
 
 

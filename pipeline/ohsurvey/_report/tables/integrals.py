@@ -121,9 +121,11 @@ def _found_within(record: Record, lo: float, hi: float) -> tuple[int, int]:
     flags = 0
     for feature in features:
         flags |= feature.flags
+    if any(mask.v_min < hi and mask.v_max > lo for mask in record.fit.masks):
+        flags |= Flag.MASKED
     if any(maser.v_min < hi and maser.v_max > lo for maser in record.fit.masers):
         flags |= Flag.MASER
     for segment in record.fit.segments:
         if segment.v_min < hi and segment.v_max > lo:
-            flags |= own_flags(segment)
+            flags |= own_flags(segment) & ~(Flag.MASER | Flag.MASKED)  # which may lie far away
     return len(features), int(flags)

@@ -85,9 +85,9 @@ def escaped(text: str) -> str:
 def _character(c: str) -> str:
     if c in _ESCAPES or c.isascii():
         return _ESCAPES.get(c, c)
-    letter, *marks = unicodedata.normalize("NFD", c)
-    if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    parts = unicodedata.normalize("NFD", c)
+    if parts[0].isascii() and parts[0].isalpha() and parts[1:] in _ACCENTS:
+        return f"\\{_ACCENTS[parts[1:]]}{{{parts[0]}}}"
     return f"{{[}}U+{ord(c):04X}{{]}}"
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy import units
 from astropy.table import Column as TableColumn
 from astropy.table import MaskedColumn, Table
 from numpy.typing import NDArray
@@ -68,9 +69,13 @@ class _Field:
 
     def sample(self) -> TableColumn:
         """Three rows from which astropy describes the whole column."""
-        column, code = self.column, self.code
+        column, code = _without_beam(self.column), self.code
         values = ["x" * self.width] * 3 if code == "s" else [*self.extremes, self.extremes[1]]
-        about = {"name": column.name, "unit": column.unit or None, "format": f"{self.width}{code}"}
+        about: dict[str, Any] = {
+            "name": column.name,
+            "unit": column.unit or None,
+            "format": f"{self.width}{code}",
+        }
         about |= {"description": column.description, "dtype": {"s": str, "d": int}.get(code, float)}
         if self.has_blanks:
             return MaskedColumn(values, mask=[False, False, True], **about)
@@ -90,6 +95,14 @@ class _Field:
             form = f"%#{width - spare}.{n}f" + " " * spare
             cells[rows] = [form % value for value in values[rows].tolist()]
         return cells.tolist()
+
+
+def _without_beam(column: Column) -> Column:
+    """The format's units have no beam, so that goes into the description."""
+    if "beam" not in column.unit:
+        return column
+    unit = (units.Unit(column.unit) * units.beam).to_string()
+    return replace(column, unit=unit, description=f"{column.description}, per beam")
 
 
 def write_mrt(spool: Spool, path: Path, title: str) -> None:
