@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from ohsurvey._catalogue.fields import FieldRows
 from ohsurvey._catalogue.reader import Catalogue
-from ohsurvey._catalogue.records import Record, unpack
+from ohsurvey._catalogue.records import Record
+from ohsurvey._catalogue.unpacking import unpack
 from ohsurvey._errors import InputError
 from ohsurvey._inference.summaries.channels import Channels
 from ohsurvey._readers.cubes.beams import Beam
