@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
+from functools import cached_property
+from typing import Protocol, cast
 
 import numpy as np
 
+from ohsurvey._inference.engines.collapsed.marginal import can_collapse
+from ohsurvey._inference.engines.collapsed.sampler import CollapsedSampler
 from ohsurvey._inference.engines.evidence import Sampled
 from ohsurvey._inference.engines.fast import FastSampler
-from ohsurvey._inference.engines.proposal import Parents, Proposal, wants_births
+from ohsurvey._inference.engines.proposal import Parents, wants_births
 from ohsurvey._inference.engines.search import Search
 from ohsurvey._inference.problem import Mode, Problem
 from ohsurvey._results import Rung
@@ -34,7 +37,6 @@ class Sampler(Protocol):
     """What an engine keeps for one rung."""
 
     result: Sampled
-    proposal: Proposal
 
     def improve(self, error: float, ess: float) -> bool:
         """Take a step towards this error and this number of effective draws, if it can."""
@@ -144,8 +146,8 @@ class Ladder:
             return False
         target = max(abs(margin) / (2 * SAFE_MARGIN), error / 3, FINEST_ERROR)
         changed = self._refine(lower, target, 0)
-        if self.samplers[upper].proposal.parents:
-            self.samplers[upper].proposal.parents = self._parents(upper - 1)
+        if self.result(upper).parents:
+            cast(FastSampler, self.samplers[upper]).proposal.parents = self._parents(upper - 1)
         return self._refine(upper, target, 0) or changed
 
     def _wants_rung(self) -> bool:
@@ -174,22 +176,33 @@ class Ladder:
         modes = self.search.modes(count)
         if not modes:
             return False
-        parents = None
-        if wants_births(modes, self.result(count - 1).ln_evidence):
-            # If the rung below is likely to stay accepted, its posterior is needed anyway.
-            if (
-                count - 1 == self.accepted
-                and modes[0].ln_mass < self.search.modes(count - 1)[0].ln_mass + LIKELY_TO_FAIL
-            ):
-                self._refine(count - 1, np.inf, self.posterior_ess)
-            parents = self._parents(count - 1)
-        self.samplers[count] = self.engine(self.search.problem, modes, parents, self.rng)
+        below = self.search.modes(count - 1)[0]
+        births = wants_births(modes, self.result(count - 1).ln_evidence)
+        # If the rung below is likely to stay accepted, its posterior is needed anyway.
+        if (
+            births
+            and count - 1 == self.accepted
+            and modes[0].ln_mass < below.ln_mass + LIKELY_TO_FAIL
+        ):
+            self._refine(count - 1, np.inf, self.posterior_ess)
+        problem = self.search.problem
+        if self._collapses:
+            lower = cast(CollapsedSampler | None, self.samplers.get(count - 1))
+            self.samplers[count] = CollapsedSampler(problem, modes, lower, self.rng)
+        else:
+            parents = self._parents(count - 1) if births else None
+            self.samplers[count] = self.engine(problem, modes, parents, self.rng)
         if self.thorough and count <= self.accepted + 1:
             passing = self._contest((self.accepted, count))[0] > 0
             self._refine(count, FULL_ERROR if passing else 2 * FULL_ERROR, 0)
         else:
             self._refine(count, ROUGH_ERROR, 0, max_steps=2)
         return True
+
+    @cached_property
+    def _collapses(self) -> bool:
+        """Whether the peaks can be integrated out, in every rung of this segment."""
+        return self.engine is FastSampler and can_collapse(self.search.problem, self.search.best())
 
     def _parents(self, count: int) -> Parents:
         result = self.result(count)

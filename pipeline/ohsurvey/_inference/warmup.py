@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ohsurvey._inference.engines.collapsed.sampler import CollapsedSampler
 from ohsurvey._inference.engines.proposal import Proposal
 from ohsurvey._inference.packing import RoughModel, pack
 from ohsurvey._inference.preparation.correlation import Noise
@@ -64,6 +65,7 @@ def _call_every_kernel() -> None:
     problem.gains(draws.thetas)
     problem.spectra(mode.theta)
     problem.strengths(mode.theta)
+    CollapsedSampler(problem, [mode], None, rng)
 
 
 if __name__ == "__main__":

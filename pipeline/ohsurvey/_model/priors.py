@@ -16,7 +16,7 @@ from ohsurvey._settings.fit import FitSettings, Model, Priors
 from ohsurvey._sightline import MAIN_LINES, Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ComponentPrior:
     """The prior of everything but the centre: ``blocks`` cover the parameters in order."""
 

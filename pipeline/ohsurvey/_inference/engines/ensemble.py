@@ -6,8 +6,8 @@ import emcee
 import numpy as np
 
 from ohsurvey._inference.engines.evidence import by_bridge
-from ohsurvey._inference.engines.fast import FastSampler, label_free, learn_from_chains
-from ohsurvey._inference.engines.proposal import Parents
+from ohsurvey._inference.engines.fast import FastSampler, learn_from_chains
+from ohsurvey._inference.engines.proposal import Parents, label_free
 from ohsurvey._inference.problem import Mode, Problem
 from ohsurvey._sightline import Array
 

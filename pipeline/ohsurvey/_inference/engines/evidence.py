@@ -1,8 +1,9 @@
 """Estimates of a rung's evidence, from importance weights alone or bridged to a Markov chain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import expit
 
 from ohsurvey._inference.engines.proposal import Draws, Parents, Proposal
@@ -11,6 +12,7 @@ from ohsurvey._sightline import Array
 # The sample variance of heavy-tailed weights is usually too small, most of all in small samples.
 CAUTION = 1.25
 UNSEEN_DRAWS = 6.0
+BRACKET = 60.0  # in ln Z; far more than ln of any number of draws
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Sampled:
         The error that this rung's draws add. `error` includes what it inherits through births.
     birth_share
         The part of the evidence that was measured against the rung below.
+    covers_ridges
+        Whether the sampler followed the ridges of unresolved lines. See `unresolved`.
     """
 
     ln_evidence: float
@@ -33,6 +37,7 @@ class Sampled:
     method: str
     birth_share: float = 0.0
     parents: Parents | None = None
+    covers_ridges: bool = False
 
     @property
     def error(self) -> float:
@@ -46,58 +51,63 @@ class Sampled:
         return self.thetas[rng.permutation(np.minimum(picks, len(self.weights) - 1))]
 
 
-def by_importance(proposal: Proposal, draws: Draws) -> Sampled:
-    """The sum of the importance weights."""
-    top = draws.ln_weights.max()
-    weights = np.exp(draws.ln_weights - top)
+def weigh_evidence(thetas: Array, ln_weights: Array, n_drawn: int) -> Sampled:
+    """The sum of the importance weights of those of ``n_drawn`` draws that stood."""
+    top = ln_weights.max()
+    weights = np.exp(ln_weights - top)
     total = weights.sum()
     weights /= total
     ess = 1 / (weights @ weights)
-    variance = CAUTION**2 * max(1 / ess - 1 / proposal.n_drawn, 0) + (UNSEEN_DRAWS / ess) ** 2
-    share = proposal.birth_share(draws, weights)
-    error = np.sqrt(variance + _parent_variance(proposal, share))
-    ln_evidence = float(top + np.log(total))
-    return Sampled(
-        ln_evidence, error, draws.thetas, weights, ess, "importance", share, proposal.parents
-    )
+    variance = CAUTION**2 * max(1 / ess - 1 / n_drawn, 0) + (UNSEEN_DRAWS / ess) ** 2
+    return Sampled(float(top + np.log(total)), variance**0.5, thetas, weights, ess, "importance")
 
 
-def by_bridge(proposal: Proposal, draws: Draws, chains: Array, ess: float, method: str) -> Sampled:
-    """Meng & Wong's (1996) optimal bridge between the proposal's last draws and the posterior.
+def bridge(
+    ln_weights: Array, n_drawn: int, chain_ln_weights: Array, ess: float
+) -> tuple[float, float, Array]:
+    """Meng & Wong's (1996) optimal bridge between a proposal's draws and the posterior's.
 
-    ``chains`` is (step, chain, parameter), worth ``ess`` independent draws. The scatter between
+    ``chain_ln_weights`` is (step, chain), worth ``ess`` independent draws. The scatter between
     chains gives their part of the error, so chains that disagree enlarge it.
+
+    Returns
+    -------
+    ln of the evidence, its variance, and each of the proposal's draws' share in it.
     """
-    posterior = proposal.weigh(chains.reshape(-1, chains.shape[-1]))
 
     def terms(ln_evidence: float) -> tuple[Array, Array]:
         shift = np.log(ess) - ln_evidence
-        return expit(draws.ln_weights + shift), expit(-posterior.ln_weights - shift)
+        return expit(ln_weights + shift), expit(-chain_ln_weights - shift)
 
-    # The two sums balance at the evidence, which no sound proposal misses by hundreds.
-    low, high = draws.ln_weights.max() + np.array([-500.0, 500.0])
-    while high - low > 1e-4 + 1e-12 * abs(high):
-        ln_evidence = float(low + high) / 2
+    def excess(ln_evidence: float) -> float:
         forward, backward = terms(ln_evidence)
-        too_low = forward.sum() > ess * backward.mean()
-        low, high = (ln_evidence, high) if too_low else (low, ln_evidence)
+        return float(np.log((forward.sum() + 1e-300) / (ess * backward.mean() + 1e-300)))
+
+    # The two sums balance at the evidence, which lies between the two sets of weights.
+    ends = ln_weights.max(), np.median(chain_ln_weights)
+    ln_evidence = brentq(excess, min(ends) - BRACKET, max(ends) + BRACKET, xtol=1e-4)
+    forward, backward = terms(ln_evidence)
     overlap = max(forward.sum(), 1e-3)  # in draws
-    by_chain = backward.reshape(chains.shape[:2]).mean(axis=0) * ess / overlap
-    variance = forward @ forward / overlap**2 - 1 / proposal.n_drawn
-    variance = max(variance, 0) + by_chain.var(ddof=1) / len(by_chain)
-    share = proposal.birth_share(draws, forward / overlap)
-    variance = CAUTION**2 * variance + min(2 / overlap, 3) ** 2 + _parent_variance(proposal, share)
+    by_chain = backward.mean(axis=0) * ess / overlap
+    variance = max(forward @ forward / overlap**2 - 1 / n_drawn, 0)
+    variance += by_chain.var(ddof=1) / len(by_chain)
+    return ln_evidence, CAUTION**2 * variance + min(2 / overlap, 3) ** 2, forward / overlap
+
+
+def by_importance(proposal: Proposal, draws: Draws) -> Sampled:
+    """`weigh_evidence` for a proposal that may hold births."""
+    result = weigh_evidence(draws.thetas, draws.ln_weights, proposal.n_drawn)
+    return _with_births(result, proposal, proposal.birth_share(draws, result.weights))
+
+
+def by_bridge(proposal: Proposal, draws: Draws, chains: Array, ess: float, method: str) -> Sampled:
+    """`bridge` from such a proposal's last draws to ``chains``, (step, chain, parameter)."""
+    posterior = proposal.weigh(chains.reshape(-1, chains.shape[-1]))
+    backward = posterior.ln_weights.reshape(chains.shape[:2])
+    ln_evidence, variance, shares = bridge(draws.ln_weights, proposal.n_drawn, backward, ess)
     weights = np.full(len(posterior.thetas), 1 / len(posterior.thetas))
-    return Sampled(
-        ln_evidence,
-        np.sqrt(variance),
-        posterior.thetas,
-        weights,
-        ess,
-        method,
-        share,
-        proposal.parents,
-    )
+    result = Sampled(ln_evidence, variance**0.5, posterior.thetas, weights, ess, method)
+    return _with_births(result, proposal, proposal.birth_share(draws, shares))
 
 
 def chain_ess(series: Array) -> float:
@@ -111,6 +121,8 @@ def chain_ess(series: Array) -> float:
     return float(np.clip(chains / max(slow, 1e-300), chains, steps * chains))
 
 
-def _parent_variance(proposal: Proposal, share: float) -> float:
+def _with_births(result: Sampled, proposal: Proposal, share: float) -> Sampled:
     """Births are only as representative as the draws that they start from."""
-    return 0.5 * share**2 / proposal.parents.ess if proposal.parents else 0.0
+    variance = 0.5 * share**2 / proposal.parents.ess if proposal.parents else 0.0
+    own_error = (result.own_error**2 + variance) ** 0.5
+    return replace(result, own_error=own_error, birth_share=share, parents=proposal.parents)

@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ohsurvey._inference.engines.evidence import by_bridge, by_importance, chain_ess
-from ohsurvey._inference.engines.proposal import Draws, Parents, Proposal
+from ohsurvey._inference.engines.proposal import Draws, Parents, Proposal, label_free
 from ohsurvey._inference.problem import Mode, Problem
-from ohsurvey._model.kernels.arrays import CENTRE
 from ohsurvey._sightline import Array
 
 FIRST_DRAWS = 160
@@ -129,10 +128,3 @@ def learn_from_chains(proposal: Proposal, chains: Array, ess: float) -> None:
     draws = proposal.weigh(chains.reshape(-1, chains.shape[-1]))
     n = len(draws.thetas)
     proposal.learn(draws, np.full(n, 1 / n), min(2 * ess / n, 0.99))
-
-
-def label_free(problem: Problem, chains: Array) -> Array:
-    """Chains with each model's components in order of velocity."""
-    components = problem.split(chains)
-    order = np.argsort(components[..., CENTRE], axis=-1)
-    return np.take_along_axis(components, order[..., None], axis=-2).reshape(chains.shape)

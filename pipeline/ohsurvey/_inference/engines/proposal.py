@@ -8,12 +8,13 @@ import numpy as np
 from ohsurvey._inference.engines.kernels.births import Births, Sources, propose, weigh
 from ohsurvey._inference.engines.kernels.mixture import StudentMixture, relabel
 from ohsurvey._inference.problem import Mode, Problem
-from ohsurvey._model.kernels.arrays import Integers
+from ohsurvey._model.kernels.arrays import CENTRE, Integers
 from ohsurvey._sightline import Array
 
 MAX_STUDENTS = 14  # every draw is weighed against each
 BUMP_STRENGTH = 120.0  # a mode's faintest component, if below this (S/N)², also gets births
 EVEN_SHARE = 0.15  # of the draws are spread evenly, whatever each source's mass seems to be
+HIDDEN_SHARE = 0.2  # a first guess at the share of the prior's components too faint to see
 IDLE_MASS = 0.01
 BIRTH_DEPTH = 14.0  # births cannot matter to a rung this much more probable than the one below
 
@@ -61,8 +62,7 @@ class Proposal:
         self.problem, self.parents, self.dimension = problem, parents, len(modes[0].theta)
         self.students: list[StudentT] = []
         self.bumps: list[StudentT] = []
-        # A guess: a fifth of the prior's components are too faint to see.
-        ln_hidden = parents.ln_evidence + np.log(0.2) if parents else -np.inf
+        ln_hidden = parents.ln_evidence + np.log(HIDDEN_SHARE) if parents else -np.inf
         top = max(modes[0].ln_mass, ln_hidden)
         self.hidden_mass = float(np.exp(ln_hidden - top))
         for mode in modes:
@@ -161,6 +161,13 @@ class Proposal:
 def wants_births(modes: list[Mode], ln_evidence_below: float) -> bool:
     """Whether a rung is close enough to the one below for births to matter."""
     return modes[0].ln_mass < ln_evidence_below + BIRTH_DEPTH
+
+
+def label_free(problem: Problem, chains: Array) -> Array:
+    """Chains with each model's components in order of velocity."""
+    components = problem.split(chains)
+    order = np.argsort(components[..., CENTRE], axis=-1)
+    return np.take_along_axis(components, order[..., None], axis=-2).reshape(chains.shape)
 
 
 def _freedom(dimension: int) -> float:

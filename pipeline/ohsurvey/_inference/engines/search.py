@@ -51,6 +51,10 @@ class Search:
         """That of a rung's best mode, or −inf if the search saw no reason to go so far."""
         return self._modes[count][0].merit if self._modes.get(count) else -np.inf
 
+    def best(self) -> Mode:
+        """The mode of most merit in any rung."""
+        return self._modes[max(self._modes, key=self.merit)][0]
+
     def allows(self, thetas: Array) -> np.ndarray:
         """Which models of one rung are not of the cancelling kind that its best mode rules out."""
         if self._cancelling and not self.modes(thetas.shape[1] // self.problem.size)[0].handicap:

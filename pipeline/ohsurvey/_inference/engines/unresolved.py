@@ -5,6 +5,8 @@ common edge without changing either, along a thin, curved ridge that the proposa
 follow. Metropolis steps along that ridge leave a right posterior as it is, and mend a short one.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ohsurvey._inference.engines.starts import VISIBLE
@@ -13,22 +15,44 @@ from ohsurvey._model.kernels.arrays import CENTRE, LN_FWHM, VELOCITY
 from ohsurvey._sightline import Array
 
 WIDEST = 2.0  # channels; the FWHM beyond which a line has no such ridge
+SHRUNK = 0.6  # of its width: about 1σ along the ridge, under the usual priors
 ROUNDS = 12
 STRIDE = 0.7  # in ln FWHM
 STUCK = 0.01  # the share of first steps accepted, below which the data have closed the ridge
 
 
+def narrowed(problem: Problem, theta: Array) -> Iterator[Array]:
+    """A model with each unresolved component shrunk along its ridge."""
+    narrow = _unresolved(problem, theta)
+    edges = _edges(problem) if len(narrow) else np.zeros(0)
+    for first in narrow:
+        edge, moved = edges[np.abs(edges - theta[first + CENTRE]).argmin()], theta.copy()
+        moved[first + CENTRE] = edge + SHRUNK * (theta[first + CENTRE] - edge)
+        moved[first + LN_FWHM] += np.log(SHRUNK)
+        yield moved
+
+
+def _unresolved(problem: Problem, theta: Array) -> list[int]:
+    """Where in a model each component that may have a ridge begins."""
+    narrow = problem.shapes(theta)[1] < WIDEST * problem.data.spectra["averaged"].max()
+    if narrow.any():
+        narrow &= problem.strengths(theta) >= VISIBLE
+    return (problem.size * np.flatnonzero(narrow)).tolist()
+
+
+def _edges(problem: Problem) -> Array:
+    grids = [problem.data.channels[VELOCITY, s["start"] : s["stop"]] for s in problem.data.spectra]
+    return np.unique(np.concatenate([(grid[1:] + grid[:-1]) / 2 for grid in grids]))
+
+
 def spread(problem: Problem, thetas: Array, rng: np.random.Generator) -> Array:
     """Move equally weighted draws, whose components are in a common order."""
-    spectrum = problem.data.spectra[problem.data.spectra["averaged"].argmax()]
-    width, middle = spectrum["averaged"], np.median(thetas[:50], axis=0)
-    narrow = (problem.shapes(middle)[1] < WIDEST * width) & (problem.strengths(middle) >= VISIBLE)
-    if not narrow.any():
+    narrow = _unresolved(problem, np.median(thetas[:50], axis=0))
+    if not narrow:
         return thetas
-    grids = [problem.data.channels[VELOCITY, s["start"] : s["stop"]] for s in problem.data.spectra]
-    edges = np.unique(np.concatenate([(grid[1:] + grid[:-1]) / 2 for grid in grids]))
+    width, edges = problem.data.spectra["averaged"].max(), _edges(problem)
     walk = _Walk(problem, thetas.copy(), rng)
-    for first in (problem.size * np.flatnonzero(narrow)).tolist():
+    for first in narrow:
         for number in range(ROUNDS):
             if walk.shrink(first, edges) < STUCK and not number:
                 break

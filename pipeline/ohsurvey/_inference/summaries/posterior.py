@@ -43,7 +43,9 @@ def summarise(
 ) -> PosteriorSummary:
     """Summarise a posterior so that its medians are themselves a good fit."""
     n = max(int(np.clip(2 * sampled.ess, *N_SUMMARY)), n_draws)
-    thetas = spread(problem, _sort_labels(problem, sampled.resample(n, rng), mode), rng)
+    thetas = _sort_labels(problem, sampled.resample(n, rng), mode)
+    if not sampled.covers_ridges:
+        thetas = spread(problem, thetas, rng)
     natural = problem.natural(thetas)
     core = _coherent_part(problem, thetas, natural, mode)
     ambiguous = len(core) < len(thetas)

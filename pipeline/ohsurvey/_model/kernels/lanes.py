@@ -100,6 +100,7 @@ def _power_of_two(builder: Any, whole: Any) -> Any:
 
 every = _unary(_LANES, lambda _, x: x)  # one number in every lane
 sqrt = _unary(_LANES, lambda builder, x: _call(builder, "sqrt", _VECTOR, x))
+log = _unary(_LANES, lambda builder, x: _call(builder, "log", _VECTOR, x))
 magnitude = _unary(_LANES, lambda builder, x: _call(builder, "fabs", _VECTOR, x))
 largest = _unary(types.float64, lambda b, x: _call(b, "vector.reduce.fmax", _DOUBLE, x))
 smallest = _unary(types.float64, lambda b, x: _call(b, "vector.reduce.fmin", _DOUBLE, x))

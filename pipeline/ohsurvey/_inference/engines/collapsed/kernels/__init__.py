@@ -1,0 +1,1 @@
+"""The collapsed sampler's inner loops, each over eight draws at once."""

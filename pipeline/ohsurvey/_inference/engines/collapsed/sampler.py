@@ -1,0 +1,218 @@
+"""The collapsed sampler: adaptive importance sampling of shapes, and chains if that falls short."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ohsurvey._inference.engines.collapsed.kernels.students import Located
+from ohsurvey._inference.engines.collapsed.marginal import ShapePosterior
+from ohsurvey._inference.engines.collapsed.proposal import ShapeProposal, Student
+from ohsurvey._inference.engines.evidence import Sampled, bridge, chain_ess, weigh_evidence
+from ohsurvey._inference.engines.proposal import HIDDEN_SHARE, label_free, wants_births
+from ohsurvey._inference.engines.unresolved import narrowed
+from ohsurvey._inference.problem import Mode, Problem
+from ohsurvey._sightline import Array
+
+FIRST_DRAWS = 256
+MAX_DRAWS = 16_384
+LEARNING_ROUNDS = 5
+POOR_EFFICIENCY = 0.05  # effective draws per draw, below which chains take over
+GOOD_EFFICIENCY = 0.5  # above which the proposal has nothing to learn
+# A poor proposal misses part of the posterior, which its weights cannot show. On hard blends that
+# is about this much in ln Z after the first round, and falls with each round of learning.
+UNSEEN_MASS = 0.4
+NARROWED_MASS = 0.25  # a first guess at the posterior along a ridge, over that at its mode
+INHERITED = 12  # Student-t densities of the rung below that are taken over, with one more stray
+# A new Student-t goes where a draw's weight is this many times the typical one, at most so often.
+UNCOVERED, MAX_ADDED = 6.0, 8
+STRAY_STRENGTH = 6.0  # (S/N)² below which a component of such a draw is a stray
+N_CHAINS = 64
+FIRST_STEPS = 32
+MAX_STEPS = 256  # in one stretch
+MAX_HISTORY = 400  # steps in all, unless the evidence needs more
+CHAIN_WORTH = 0.25  # the share of the effective draws asked for that chains must give
+JUMP_EVERY = 3  # steps; the others are local
+STRIDES = (0.25, 0.9)  # the range of a local step's length, in σ of its Student-t
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """Models, ln of posterior over proposal for each, and where they lie in the proposal."""
+
+    thetas: Array
+    ln_weights: Array
+    located: Located
+
+
+class CollapsedSampler:
+    """One rung. Each call of `improve` spends more on it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        modes: list[Mode],
+        below: "CollapsedSampler | None",
+        rng: np.random.Generator,
+    ) -> None:
+        self.problem, self.rng = problem, rng
+        self.posterior = ShapePosterior(problem, modes[0])
+        ln_below = below.result.ln_evidence if below else 0.0
+        ln_hidden = ln_below + np.log(HIDDEN_SHARE)
+        top = max(modes[0].ln_mass, ln_hidden)
+        members = [Student.around(problem, mode, np.exp(mode.ln_mass - top)) for mode in modes]
+        for theta in narrowed(problem, modes[0].theta):
+            if mode := problem.maximise(theta, 0):
+                members.append(Student.around(problem, mode, NARROWED_MASS * members[0].mass))
+        if wants_births(modes, ln_below):
+            nothing = Student(np.zeros(0), np.zeros((0, 0)), 1.0, 0.0)
+            inherited = below.proposal.members[:INHERITED] if below else [nothing]
+            scale = np.exp(ln_hidden - top) / sum(member.mass for member in inherited)
+            members += [replace(member, mass=scale * member.mass) for member in inherited]
+        self.proposal = ShapeProposal(problem, self.posterior.count, members)
+        self._rounds = self._steps = 0
+        self._sample(FIRST_DRAWS)
+
+    def improve(self, error: float, ess: float) -> bool:
+        """Take a step towards this error of the evidence and this number of effective draws.
+
+        Returns False, having done nothing, once the work allowed for them is spent.
+        """
+        result, n = self.result, self._n_draws
+        efficiency = result.ess / n
+        if self._steps or (self._rounds >= LEARNING_ROUNDS and efficiency < POOR_EFFICIENCY):
+            return self._improve_by_chains(error, ess)
+        if n == MAX_DRAWS:
+            return False
+        if efficiency < GOOD_EFFICIENCY:
+            self._learn(self._draws, result.weights, 1.0)
+        shortfall = max((result.own_error / error) ** 2, ess / result.ess)
+        growth = np.clip(1.15 * shortfall, 1.5, 3 if efficiency < 0.25 else 10)
+        self._sample(min(int(n * growth), MAX_DRAWS))
+        return True
+
+    def _sample(self, n: int) -> None:
+        self._rounds, self._n_draws = self._rounds + 1, n
+        self._draws = self._draw(n)
+        result = weigh_evidence(self._draws.thetas, self._draws.ln_weights - np.log(n), n)
+        unseen = UNSEEN_MASS * (1 - result.ess / n) ** 2 / self._rounds
+        error = float(np.hypot(result.own_error, unseen))
+        self.result = replace(result, own_error=error, covers_ridges=True)
+
+    def _draw(self, n: int) -> Weighed:
+        """Those of n draws that stand."""
+        while True:
+            shapes, origins = self.proposal.draw(n, self.rng)
+            located = self.proposal.locate(shapes, origins, self.rng)
+            kept = np.flatnonzero((located.density > 0) & self.posterior.allows(shapes))
+            if len(kept):
+                break
+        thetas, ln_marginals = self.posterior.complete(shapes[:, kept], self.rng)
+        located = Located(*(part[..., kept] for part in located))
+        return Weighed(thetas, ln_marginals - self._ln_density(located), located)
+
+    def _ln_density(self, located: Located) -> Array:
+        return np.log(np.maximum(located.density, 1e-300)) + self.proposal.ln_unit
+
+    def _learn(self, draws: Weighed, weights: Array, worth: float) -> None:
+        """Fit the proposal to posterior draws, and add to it where it covers them worst."""
+        members = self.proposal.refitted(draws.located, weights, worth)
+        bar = np.median(draws.ln_weights[weights >= weights.mean() / 2]) + np.log(UNCOVERED)
+        worst = np.flatnonzero(draws.ln_weights > bar)
+        worst = worst[np.unique(draws.ln_weights[worst], return_index=True)[1]]
+        for i in worst[::-1][:MAX_ADDED]:
+            mode = self.problem.maximise(draws.thetas[i], 0)
+            if mode:
+                members.append(
+                    Student.around(self.problem, mode, max(weights[i], 0.03), STRAY_STRENGTH)
+                )
+        self.proposal.use(members)
+
+    def _improve_by_chains(self, error: float, ess: float) -> bool:
+        """The evidence comes from one stretch of the chains, and the posterior from all of them."""
+        if not self._steps:
+            self._burn_in()
+        if not self._steps or (self.result.own_error > error and self._steps < MAX_STEPS):
+            self._bridge(max(2 * self._steps, FIRST_STEPS))
+        elif self.result.ess < CHAIN_WORTH * ess and len(self._history) < MAX_HISTORY:
+            self._next_stretch(FIRST_STEPS)
+        else:
+            return False
+        thetas = self._history.reshape(-1, self._history.shape[-1])
+        weights = np.full(len(thetas), 1 / len(thetas))
+        self.result = replace(
+            self.result, thetas=thetas, weights=weights, ess=self._chain_ess(self._history)
+        )
+        return True
+
+    def _burn_in(self) -> None:
+        weights, draws = self.result.weights, self._draws
+        picks = self.rng.choice(len(weights), N_CHAINS, p=weights)
+        self._states = draws.thetas[picks]
+        self._heights = (draws.ln_weights + self._ln_density(draws.located))[picks]
+        self._learn(draws, weights, 1.0)
+        self._advance(FIRST_STEPS)
+        self._chains, self._chain_heights = (
+            x[FIRST_STEPS // 3 :] for x in (self._chains, self._chain_heights)
+        )
+        self._history = self._chains[:0]
+
+    def _weighed_chains(self) -> Weighed:
+        thetas = self._chains.reshape(-1, self._chains.shape[-1])
+        located = self.proposal.locate(self.posterior.shapes_of(thetas), None, self.rng)
+        return Weighed(thetas, self._chain_heights.ravel() - self._ln_density(located), located)
+
+    def _next_stretch(self, steps: int) -> None:
+        """Teach the proposal from the last stretch of the chains, and run another."""
+        draws = self._weighed_chains()
+        n = len(draws.thetas)
+        self._learn(draws, np.full(n, 1 / n), min(3 * self._chain_ess(self._chains) / n, 1.0))
+        self._advance(steps)
+        self._history = np.concatenate([self._history, self._chains])
+
+    def _bridge(self, steps: int) -> None:
+        """Bridge to a new stretch, since one that taught the proposal would bias the evidence."""
+        self._steps, self._rounds = steps, self._rounds + 1
+        self._next_stretch(steps)
+        n = min(N_CHAINS * steps, MAX_DRAWS)
+        draws, chains, ess = self._draw(n), self._weighed_chains(), self._chain_ess(self._chains)
+        backward = chains.ln_weights.reshape(self._chain_heights.shape) - np.log(n)
+        ln_evidence, variance, _ = bridge(draws.ln_weights - np.log(n), n, backward, ess)
+        variance += (UNSEEN_MASS / self._rounds) ** 2
+        weights = np.full(len(chains.thetas), 1 / len(chains.thetas))
+        self.result = Sampled(
+            ln_evidence, variance**0.5, chains.thetas, weights, ess, "bridge", covers_ridges=True
+        )
+
+    def _chain_ess(self, chains: Array) -> float:
+        return chain_ess(label_free(self.problem, chains[:: len(chains) // 32 + 1]))
+
+    def _advance(self, steps: int) -> None:
+        """Metropolis–Hastings with steps that leave the proposal as it is.
+
+        A step is therefore accepted by the ratio of its two importance weights. A state keeps the
+        estimate of its density with which it was accepted, which makes the chain exact.
+        """
+        rng, proposal, posterior = self.rng, self.proposal, self.posterior
+        self._chains = np.empty((steps, *self._states.shape))
+        self._chain_heights = np.empty((steps, N_CHAINS))
+        for step in range(steps):
+            shapes = posterior.shapes_of(self._states)
+            here = proposal.locate(shapes, None, rng)
+            if step % JUMP_EVERY:
+                length = STRIDES[0] * (STRIDES[1] / STRIDES[0]) ** rng.random(N_CHAINS)
+                trial, origins = proposal.step(here, np.sqrt(1 - length**2), rng)
+                chains = np.argsort(origins, kind="stable")
+                trial, origins = trial[:, chains], origins[chains]
+            else:
+                (trial, origins), chains = proposal.draw(N_CHAINS, rng), rng.permutation(N_CHAINS)
+            there = proposal.locate(trial, origins, rng)
+            kept = np.flatnonzero((there.density > 0) & posterior.allows(trial))
+            if len(kept):
+                thetas, heights = posterior.complete(trial[:, kept], rng)
+                chains = chains[kept]
+                odds = heights - self._heights[chains]
+                odds += np.log(np.maximum(here.density[chains], 1e-300) / there.density[kept])
+                taken = odds > -rng.standard_exponential(len(kept))
+                self._states[chains[taken]] = thetas[taken]
+                self._heights[chains[taken]] = heights[taken]
+            self._chains[step], self._chain_heights[step] = self._states, self._heights
