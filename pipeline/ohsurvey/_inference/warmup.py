@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ohsurvey._inference.empty import screen
 from ohsurvey._inference.engines.collapsed.sampler import CollapsedSampler
 from ohsurvey._inference.engines.proposal import Proposal
 from ohsurvey._inference.packing import RoughModel, pack
@@ -66,6 +67,7 @@ def _call_every_kernel() -> None:
     problem.spectra(mode.theta)
     problem.strengths(mode.theta)
     CollapsedSampler(problem, [mode], None, rng)
+    screen.call_every_kernel()
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ COLUMN = AMPLITUDES  # where the on-off model keeps n; its three products n / Te
 LOG_COLUMN_UNIT = 13.0  # n is N1 in units of ten to this power, cm⁻²
 MAX_PARAMS = 6
 MAX_RANK = 8  # baseline terms
+MAX_ROWS = MAX_RANK + 1  # of U, which may also integrate out an offset in velocity
 MAX_TERMS = 256  # Gaussians in one block of a prior
 LANES = 8  # spectra are padded, and windows rounded, to whole vectors of this many channels
 
@@ -129,7 +130,7 @@ def make_work(n_channels: int, n_components: int) -> Work:
         plain=np.empty(n_channels),
         smoothed=np.empty(n_channels),
         whitened=np.empty(n_channels),
-        projection=np.zeros(MAX_RANK),
+        projection=np.zeros(MAX_ROWS),
         natural=np.zeros(MAX_PARAMS),
         shares=np.zeros(MAX_TERMS),
     )
@@ -146,6 +147,6 @@ def make_derivatives(n_channels: int, n_components: int) -> Derivatives:
         plain=np.empty(n_channels),
         rows=np.empty((n_rows, n_channels)),
         owners=np.zeros(n_rows, np.int64),
-        projections=np.zeros((n_rows, MAX_RANK)),
+        projections=np.zeros((n_rows, MAX_ROWS)),
         prior=np.zeros((MAX_PARAMS + 1, MAX_PARAMS)),
     )

@@ -127,7 +127,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array = context.make_array(kind)(context, builder, values[0])
     given = [(values[1], index)]
     if isinstance(index, types.BaseTuple):
-        given = list(zip(cgutils.unpack_tuple(builder, values[1]), index, strict=True))
+        given = list(zip(cgutils.unpack_tuple(builder, values[1]), signature.args[1], strict=True))
     offset = context.get_constant(types.intp, 0)
     for axis, length in enumerate(cgutils.unpack_tuple(builder, array.shape)):
         offset = builder.mul(offset, length)

@@ -13,7 +13,7 @@ from ohsurvey._model.kernels.arrays import AMPLITUDES, CENTRE, LANES
 from ohsurvey._sightline import Array
 
 FREEDOM = 8  # of every Student-t
-WIDEN = 1.25  # on every covariance, since too narrow a proposal costs more than too wide a one
+WIDEN = 1.25  # on every covariance: too narrow a proposal costs more than too wide a one
 MAX_STUDENTS = 32  # every draw is weighed against each
 EVEN_SHARE = 0.15  # of the draws are spread evenly, whatever each one's mass seems to be
 MEMORY = 0.2  # of a Student-t's mass outlasts a round of learning
