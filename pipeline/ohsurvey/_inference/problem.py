@@ -84,7 +84,7 @@ class Problem:
 
     def __init__(self, packed: Packed, prior: ComponentPrior, capacity: int, clock: Clock) -> None:
         self.data, self.ln_null, self.spans = packed.data, packed.ln_null, packed.spans
-        self._lengths = packed.lengths
+        self.packed, self._capacity = packed, capacity
         self.prior, self.clock, self.size = prior, clock, prior.n_params
         spectra = self.data.spectra
         longest = int((spectra["stop"] - spectra["start"]).max())
@@ -93,6 +93,10 @@ class Problem:
         self._slopes = make_derivatives(longest, capacity)
         self._steppers: dict[int, curvature.Stepper] = {}
         self._peaks: dict[bytes, list[Peak]] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Packed, ComponentPrior, int, Clock]]:
+        """Pickle without the scratch space, which is far larger than the data."""
+        return Problem, (self.packed, self.prior, self._capacity, self.clock)
 
     def split(self, theta: Array) -> Array:
         """A model, or rows of models, with an axis for the components."""
@@ -166,7 +170,7 @@ class Problem:
 
     def whole_spectra(self, theta: Array) -> list[Array]:
         """A model in all of each spectrum's channels; zero outside the segment."""
-        models = [np.zeros(length) for length in self._lengths]
+        models = [np.zeros(length) for length in self.packed.lengths]
         if len(theta):
             for model, span, own in zip(models, self.spans, self.spectra(theta), strict=True):
                 model[span] = own

@@ -15,7 +15,7 @@ from ohsurvey._sightline import Array
 FREEDOM = 8  # of every Student-t
 WIDEN = 1.25  # on every covariance: too narrow a proposal costs more than too wide a one
 MAX_STUDENTS = 32  # every draw is weighed against each
-EVEN_SHARE = 0.15  # of the draws are spread evenly, whatever each one's mass seems to be
+EVEN_SHARE = 0.15  # of the draws are spread evenly, whatever the masses seem to be
 MEMORY = 0.2  # of a Student-t's mass outlasts a round of learning
 LEAST_LESSON = 3.0  # effective draws that a Student-t needs in order to be refitted
 STRAY_SPREAD = 1.1  # σ of a stray's ln FWHM, over the prior's
@@ -24,7 +24,7 @@ JITTER = 1e-10  # keeps a covariance positive definite against rounding
 
 @dataclass(frozen=True)
 class Student:
-    """A Student-t over some of the shapes, and the share of the posterior that it seems to cover."""
+    """A Student-t over some of the shapes, and the share of the posterior that it may cover."""
 
     mean: Array
     covariance: Array
@@ -64,7 +64,7 @@ class ShapeProposal:
         for b, member in enumerate(members):
             size = len(member.mean)
             mean[b, :size], covariance[b, :size, :size] = member.mean, WIDEN * member.covariance
-        root = np.linalg.cholesky(covariance * (1 + JITTER * np.eye(d)))
+        root: Array = np.linalg.cholesky(covariance * (1 + JITTER * np.eye(d)))
         ln_stray = -log((data.v_max - data.v_min) * self._stray_sigma * (2 * pi) ** 0.5)
         ln_height = np.log(self.shares) - np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
         ln_height += [
@@ -72,10 +72,10 @@ class ShapeProposal:
             + lgamma(self.count - m + 1) + (self.count - m) * ln_stray
             for m in slots.tolist()
         ]  # fmt: skip
-        self.ln_unit = float(ln_height.max())
+        self._ln_unit = float(ln_height.max())
         self._students = Students(
             slots=slots,
-            height=np.exp(ln_height - self.ln_unit),
+            height=np.exp(ln_height - self._ln_unit),
             mean=mean,
             sharpness=covariance.diagonal(axis1=1, axis2=2) ** -0.5,
             root=root,
@@ -124,8 +124,12 @@ class ShapeProposal:
         if origins is not None:
             given[:n] = origins
         out = Located(np.empty(padded), np.zeros(padded), np.zeros(padded), shapes.copy())
-        students.locate(self._students, shapes, given, rng.random(padded), self._trial, out)
+        students.locate(self._students, shapes, given, rng.random((padded,)), self._trial, out)
         return out if n == padded else Located(*(part[..., :n] for part in out))
+
+    def ln_density(self, draws: Located) -> Array:
+        """ln of the mixture's density at draws that were located in it."""
+        return np.log(np.maximum(draws.density, np.finfo(float).tiny)) + self._ln_unit
 
     def refitted(self, draws: Located, weights: Array, worth: float = 1.0) -> list[Student]:
         """Each Student-t moved towards the moments of its own draws, as far as they warrant.

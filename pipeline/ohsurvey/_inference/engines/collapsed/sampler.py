@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ohsurvey._inference.engines.collapsed.chains import Stretch, advance
 from ohsurvey._inference.engines.collapsed.kernels.students import Located
 from ohsurvey._inference.engines.collapsed.marginal import ShapePosterior
 from ohsurvey._inference.engines.collapsed.proposal import ShapeProposal, Student
@@ -31,8 +32,10 @@ FIRST_STEPS = 32
 MAX_STEPS = 256  # in one stretch
 MAX_HISTORY = 400  # steps in all, unless the evidence needs more
 CHAIN_WORTH = 0.25  # the share of the effective draws asked for that chains must give
-JUMP_EVERY = 3  # steps; the others are local
-STRIDES = (0.25, 0.9)  # the range of a local step's length, in σ of its Student-t
+BURN_IN = 10  # steps; the chains start from weighted draws, so they need few
+TEACHING_WORTH = 3.0  # of a chain's effective draws, since few directions are as slow as the worst
+ADDED_MASS = 0.03  # the least that a new Student-t starts with
+STEPS_MEASURED = 32  # of a stretch, evenly spaced, for its effective number of draws
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,9 @@ class Weighed:
 
 class CollapsedSampler:
     """One rung. Each call of `improve` spends more on it."""
+
+    result: Sampled
+    proposal: ShapeProposal
 
     def __init__(
         self,
@@ -108,10 +114,7 @@ class CollapsedSampler:
                 break
         thetas, ln_marginals = self.posterior.complete(shapes[:, kept], self.rng)
         located = Located(*(part[..., kept] for part in located))
-        return Weighed(thetas, ln_marginals - self._ln_density(located), located)
-
-    def _ln_density(self, located: Located) -> Array:
-        return np.log(np.maximum(located.density, 1e-300)) + self.proposal.ln_unit
+        return Weighed(thetas, ln_marginals - self.proposal.ln_density(located), located)
 
     def _learn(self, draws: Weighed, weights: Array, worth: float) -> None:
         """Fit the proposal to posterior draws, and add to it where it covers them worst."""
@@ -123,7 +126,7 @@ class CollapsedSampler:
             mode = self.problem.maximise(draws.thetas[i], 0)
             if mode:
                 members.append(
-                    Student.around(self.problem, mode, max(weights[i], 0.03), STRAY_STRENGTH)
+                    Student.around(self.problem, mode, max(weights[i], ADDED_MASS), STRAY_STRENGTH)
                 )
         self.proposal.use(members)
 
@@ -146,73 +149,43 @@ class CollapsedSampler:
 
     def _burn_in(self) -> None:
         weights, draws = self.result.weights, self._draws
-        picks = self.rng.choice(len(weights), N_CHAINS, p=weights)
-        self._states = draws.thetas[picks]
-        self._heights = (draws.ln_weights + self._ln_density(draws.located))[picks]
+        picks = self.rng.choice(len(weights), (1, N_CHAINS), p=weights)
+        heights = draws.ln_weights + self.proposal.ln_density(draws.located)
         self._learn(draws, weights, 1.0)
-        self._advance(FIRST_STEPS)
-        self._chains, self._chain_heights = (
-            x[FIRST_STEPS // 3 :] for x in (self._chains, self._chain_heights)
-        )
-        self._history = self._chains[:0]
+        self._stretch = Stretch(draws.thetas[picks], heights[picks])
+        self._stretch = self._advance(FIRST_STEPS).since(BURN_IN)
+        self._history = self._stretch.thetas[:0]
 
-    def _weighed_chains(self) -> Weighed:
-        thetas = self._chains.reshape(-1, self._chains.shape[-1])
+    def _advance(self, steps: int) -> Stretch:
+        return advance(self.posterior, self.proposal, self._stretch, steps, self.rng)
+
+    def _weighed_stretch(self) -> Weighed:
+        thetas = self._stretch.thetas.reshape(-1, self._stretch.thetas.shape[-1])
         located = self.proposal.locate(self.posterior.shapes_of(thetas), None, self.rng)
-        return Weighed(thetas, self._chain_heights.ravel() - self._ln_density(located), located)
+        ln_weights = self._stretch.heights.ravel() - self.proposal.ln_density(located)
+        return Weighed(thetas, ln_weights, located)
 
     def _next_stretch(self, steps: int) -> None:
         """Teach the proposal from the last stretch of the chains, and run another."""
-        draws = self._weighed_chains()
+        draws, ess = self._weighed_stretch(), self._chain_ess(self._stretch.thetas)
         n = len(draws.thetas)
-        self._learn(draws, np.full(n, 1 / n), min(3 * self._chain_ess(self._chains) / n, 1.0))
-        self._advance(steps)
-        self._history = np.concatenate([self._history, self._chains])
+        self._learn(draws, np.full(n, 1 / n), min(TEACHING_WORTH * ess / n, 1.0))
+        self._stretch = self._advance(steps)
+        self._history = np.concatenate([self._history, self._stretch.thetas])
 
     def _bridge(self, steps: int) -> None:
         """Bridge to a new stretch, since one that taught the proposal would bias the evidence."""
         self._steps, self._rounds = steps, self._rounds + 1
         self._next_stretch(steps)
-        n = min(N_CHAINS * steps, MAX_DRAWS)
-        draws, chains, ess = self._draw(n), self._weighed_chains(), self._chain_ess(self._chains)
-        backward = chains.ln_weights.reshape(self._chain_heights.shape) - np.log(n)
+        n, ess = min(N_CHAINS * steps, MAX_DRAWS), self._chain_ess(self._stretch.thetas)
+        draws, chains = self._draw(n), self._weighed_stretch()
+        backward = chains.ln_weights.reshape(steps, N_CHAINS) - np.log(n)
         ln_evidence, variance, _ = bridge(draws.ln_weights - np.log(n), n, backward, ess)
-        variance += (UNSEEN_MASS / self._rounds) ** 2
+        error = (variance + (UNSEEN_MASS / self._rounds) ** 2) ** 0.5
         weights = np.full(len(chains.thetas), 1 / len(chains.thetas))
         self.result = Sampled(
-            ln_evidence, variance**0.5, chains.thetas, weights, ess, "bridge", covers_ridges=True
+            ln_evidence, error, chains.thetas, weights, ess, "bridge", covers_ridges=True
         )
 
     def _chain_ess(self, chains: Array) -> float:
-        return chain_ess(label_free(self.problem, chains[:: len(chains) // 32 + 1]))
-
-    def _advance(self, steps: int) -> None:
-        """Metropolis–Hastings with steps that leave the proposal as it is.
-
-        A step is therefore accepted by the ratio of its two importance weights. A state keeps the
-        estimate of its density with which it was accepted, which makes the chain exact.
-        """
-        rng, proposal, posterior = self.rng, self.proposal, self.posterior
-        self._chains = np.empty((steps, *self._states.shape))
-        self._chain_heights = np.empty((steps, N_CHAINS))
-        for step in range(steps):
-            shapes = posterior.shapes_of(self._states)
-            here = proposal.locate(shapes, None, rng)
-            if step % JUMP_EVERY:
-                length = STRIDES[0] * (STRIDES[1] / STRIDES[0]) ** rng.random(N_CHAINS)
-                trial, origins = proposal.step(here, np.sqrt(1 - length**2), rng)
-                chains = np.argsort(origins, kind="stable")
-                trial, origins = trial[:, chains], origins[chains]
-            else:
-                (trial, origins), chains = proposal.draw(N_CHAINS, rng), rng.permutation(N_CHAINS)
-            there = proposal.locate(trial, origins, rng)
-            kept = np.flatnonzero((there.density > 0) & posterior.allows(trial))
-            if len(kept):
-                thetas, heights = posterior.complete(trial[:, kept], rng)
-                chains = chains[kept]
-                odds = heights - self._heights[chains]
-                odds += np.log(np.maximum(here.density[chains], 1e-300) / there.density[kept])
-                taken = odds > -rng.standard_exponential(len(kept))
-                self._states[chains[taken]] = thetas[taken]
-                self._heights[chains[taken]] = heights[taken]
-            self._chains[step], self._chain_heights[step] = self._states, self._heights
+        return chain_ess(label_free(self.problem, chains[:: len(chains) // STEPS_MEASURED + 1]))
