@@ -1,6 +1,8 @@
 """The speed targets, each a ratio measured in this one run.
 
-    python benchmarks/speed.py [--gigabytes 4] [--nautilus] [--amoeba2 PYTHON --four-line CSV]
+    python benchmarks/speed.py [--gigabytes 4] [--four-line CSV] [--nautilus] [--amoeba2 PYTHON]
+
+`blends.py` and `empty_sky.py` give their rows alone.
 
 The peers are no dependency of ohsurvey: see `peers.py` for how to install them.
 """
@@ -17,25 +19,24 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
 
+import blends
+import empty_sky
 import extraction
 import peers
 import workloads
 from ohsurvey._inference.fit import ensure_compiled, fit_sightline
 from ohsurvey._settings.fit import FitSettings
+from workloads import print_row as row
 
 OHSURVEY = str(Path(sys.executable).with_name("ohsurvey"))
 ROUNDS = 3
 IMPORTS = [sys.executable, "-c", "import numba, astropy.table, h5py"]
-
-
-def row(work, against, target, measured, met):
-    verdict = {True: "yes", False: "**no**", None: ""}[met if met is None else bool(met)]
-    print(f"| {work} | {against} | {target} | {measured} | {verdict} |", flush=True)
 
 
 def cpu_each(function, inputs):
@@ -155,6 +156,7 @@ def peer_row(work, against, ours, theirs, bound=""):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--sightlines", type=int, default=200, help="fits behind each mean")
+    parser.add_argument("--blends", type=int, default=30, help="sightlines of the plane")
     parser.add_argument("--gigabytes", type=float, default=4.0, help="size of the cube; 0 skips it")
     parser.add_argument("--nautilus", action="store_true", help="compare with nautilus")
     parser.add_argument("--amoeba2", metavar="PYTHON", help="an interpreter that has amoeba2")
@@ -163,12 +165,14 @@ def main():
         "--peer-seconds", type=int, default=3600, help="CPU time allowed to amoeba2"
     )
     options = parser.parse_args()
-    if bool(options.amoeba2) != bool(options.four_line):
-        parser.error("--amoeba2 and --four-line go together")
+    if options.amoeba2 and not options.four_line:
+        parser.error("--amoeba2 needs --four-line")
     ensure_compiled()
-    print("| Work | Against | Target | Measured | Met |\n" + "| --- " * 5 + "|")
+    workloads.print_header()
     with tempfile.TemporaryDirectory() as scratch:
         start_up_rows(Path(scratch), ladder_rows(Path(scratch), max(options.sightlines, 10)))
+    for cells in chain(blends.rows(options.blends, options.four_line), empty_sky.rows()):
+        row(*cells)
     if options.gigabytes:
         extraction_rows(options.gigabytes)
     if options.nautilus:

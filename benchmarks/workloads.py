@@ -79,3 +79,12 @@ def save(sightline, folder):
             table[f"tbg_{spectrum.line}"] = spectrum.tbg
     table.write(path := folder / f"{sightline.name}.csv")
     return path
+
+
+def print_header():
+    print("| Work | Against | Target | Measured | Met |\n" + "| --- " * 5 + "|")
+
+
+def print_row(work, against, target, measured, met):
+    word = {True: "yes", False: "**no**", None: ""}[met if met is None else bool(met)]
+    print(f"| {work} | {against} | {target} | {measured} | {word} |", flush=True)
