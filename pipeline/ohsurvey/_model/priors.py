@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from math import lgamma
 
 import numpy as np
@@ -57,11 +57,13 @@ class ComponentPrior:
 
     def main_line_signs(self, sampled: Array) -> Array:
         """The sign of each component's two main lines together, or 0 if neither was observed."""
+        return np.sign(sampled @ self._main_lines)
+
+    @cached_property
+    def _main_lines(self) -> Array:
         observed = np.array([float(line in self.lines) for line in MAIN_LINES])
-        return np.sign(
-            sampled[:, AMPLITUDES:]
-            @ (observed @ self.definition.main_lines(self.mixing))[: self.n_params - AMPLITUDES]
-        )
+        weights = observed @ self.definition.main_lines(self.mixing)
+        return np.append(np.zeros(AMPLITUDES), weights)[: self.n_params]
 
     def ln_density(self, natural: Array, v_min: float, v_max: float) -> float:
         """ln of the prior of a model, (component, natural parameter): the paper's Eq. 11.

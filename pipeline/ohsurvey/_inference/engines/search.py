@@ -36,6 +36,7 @@ class Search:
     def __init__(self, problem: Problem, cancelling: float = 0.0) -> None:
         self.problem, self._cancelling = problem, cancelling
         self._modes: dict[int, list[Mode]] = {0: [NULL]}
+        self._uncancelled: dict[int, Mode] = {}  # of rungs whose best mode cancels
         self._grown: set[bytes] = set()
         self._pruned: set[bytes] = set()
         self._shaken: set[bytes] = set()
@@ -107,9 +108,13 @@ class Search:
     def _grow(self, count: int) -> None:
         """Add a component to the best modes of a rung, in every likely way."""
         self._modes.setdefault(count + 1, [])
-        for parent in self._modes[count][:BEAM]:
-            near = parent.merit > self._modes[count][0].merit - RIVAL_DEPTH
-            if near and parent.theta.tobytes() not in self._grown:
+        modes = self._modes[count]
+        parents = [mode for mode in modes[:BEAM] if mode.merit > modes[0].merit - RIVAL_DEPTH]
+        # A cancelling pair is a short cut, which ordinary clouds may overtake some rungs later.
+        if modes and modes[0].handicap and count in self._uncancelled:
+            parents.append(self._uncancelled[count])
+        for parent in parents:
+            if parent.theta.tobytes() not in self._grown:
                 self._grown.add(parent.theta.tobytes())
                 starts, peaks = list(self._additions(parent)), self.problem.peaks(parent.theta)
                 # While a whole line is still missing, splits can wait for a later rung.
@@ -155,6 +160,8 @@ class Search:
             if all(found.height > twin.height + HIGHER for twin in twins):
                 known[:] = [mode for mode in known if not any(mode is twin for twin in twins)]
                 known.append(found)
+        if known and max(known, key=lambda mode: mode.merit).handicap:
+            self._keep_uncancelled(count, filter(None, [*known, *scouts]))
         known.sort(key=lambda mode: -mode.merit)
         known[:] = [
             mode
@@ -162,10 +169,21 @@ class Search:
             if mode.merit > known[0].merit - DEPTH and mode.handicap <= known[0].handicap
         ][:MAX_MODES]
 
+    def _keep_uncancelled(self, count: int, candidates: Iterable[Mode]) -> None:
+        """Remember a rung's best model without a cancelling pair, however far behind it is."""
+        best = max((m for m in candidates if not m.handicap), key=lambda m: m.height, default=None)
+        if best is None:
+            return
+        top = self._ascend(best.theta, MAX_STEPS)
+        best = top if top and not top.handicap else best
+        if count not in self._uncancelled or best.height > self._uncancelled[count].height + HIGHER:
+            self._uncancelled[count] = best
+            if all(best.merit > mode.merit for mode in self._modes[count]):
+                self._modes[count].append(best)
+
     def _ascend(self, start: Array, max_steps: int) -> Mode | None:
         mode = self.problem.maximise(start, max_steps)
-        paired = self._cancelling and start.size > self.problem.size
-        if mode and paired and _cancel(self.problem, mode.theta[None])[0]:
+        if mode and self._cancelling and _cancels(self.problem, mode.theta):
             return replace(mode, handicap=self._cancelling)
         return mode
 
@@ -182,6 +200,17 @@ class Search:
         order[np.argsort(theirs[:, CENTRE])] = np.argsort(ours[:, CENTRE])
         offset = (ours[order].ravel() - other.theta) @ other.factor
         return bool(offset @ offset < SAME_PLACE)
+
+
+def _cancels(problem: Problem, theta: Array) -> bool:
+    """`_cancel` for one model, which most can be cleared of at a glance."""
+    signs = problem.prior.main_line_signs(theta.reshape(-1, problem.size)).tolist()
+    if min(signs) >= 0 or max(signs) <= 0:
+        return False
+    strong = {
+        s for s, x in zip(signs, problem.strengths(theta).tolist(), strict=True) if x > STRONG
+    }
+    return {-1, 1} <= strong and bool(_cancel(problem, theta[None])[0])
 
 
 def _cancel(problem: Problem, thetas: Array) -> np.ndarray:
