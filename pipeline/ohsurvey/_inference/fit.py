@@ -13,6 +13,7 @@ from ohsurvey._flags import Flag
 from ohsurvey._inference.engines.search import Search
 from ohsurvey._inference.ladder import Ladder
 from ohsurvey._inference.preparation.builder import ProblemBuilder, check_sightline
+from ohsurvey._inference.preparation.register import find_offsets
 from ohsurvey._inference.preparation.segments import Segment, cut
 from ohsurvey._inference.preparation.settle import Settled, settle
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
@@ -57,6 +58,7 @@ class Prepared:
     model: ModelName
     settled: Settled
     segments: list[Segment]
+    offsets: dict[int, float]  # of lines that are out of register, km/s
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,12 @@ def prepare(sightline: Sightline, settings: FitSettings, clock: Clock | None = N
     ensure_compiled()
     builder = ProblemBuilder(sightline, settings, clock or Clock(np.inf))
     settled = settle(builder)
-    return Prepared(sightline, settings, builder.model, settled, cut(builder, settled))
+    builder.offsets = find_offsets(settled.rough, settings)
+    if builder.offsets:
+        settled = settle(builder)
+    return Prepared(
+        sightline, settings, builder.model, settled, cut(builder, settled), builder.offsets
+    )
 
 
 def sketched_components(prepared: Prepared, number: int) -> Array:
@@ -186,7 +193,9 @@ def assemble(prepared: Prepared, posteriors: Sequence[SegmentPosterior | None]) 
         segment.problem.clock = Clock(np.inf)  # what is left is bounded, and cheap
     weighted_spectra = prepared.settled.weighted_spectra
     baselines, residuals = _final_baselines(prepared, posteriors)
-    spectra = list(map(_adopted, weighted_spectra, baselines))
+    spectra = [
+        _adopted(w, b, prepared.offsets) for w, b in zip(weighted_spectra, baselines, strict=True)
+    ]
     fits = [
         _describe(prepared, segment, posterior, residuals)
         for segment, posterior in zip(prepared.segments, posteriors, strict=True)
@@ -204,7 +213,9 @@ def assemble(prepared: Prepared, posteriors: Sequence[SegmentPosterior | None]) 
     return with_features(prepared.sightline, fit, options, draws)
 
 
-def _adopted(weighted: WeightedSpectrum, coefficients: Array) -> SpectrumFit:
+def _adopted(
+    weighted: WeightedSpectrum, coefficients: Array, offsets: Mapping[int, float]
+) -> SpectrumFit:
     spectrum, (legendre, ripple) = weighted.spectrum, weighted.split_baseline(coefficients)
     return SpectrumFit(
         line=spectrum.line,
@@ -213,6 +224,7 @@ def _adopted(weighted: WeightedSpectrum, coefficients: Array) -> SpectrumFit:
         channel_width=weighted.step,
         correlation_length=weighted.noise.length,
         baseline=legendre,
+        velocity_offset=offsets.get(spectrum.line, 0.0),
         noise_factor=noise_factor(spectrum, weighted.noise.rms, weighted.rms),
         **ripple,
     )

@@ -1,6 +1,6 @@
 """Pack one velocity range of a sightline into the arrays that the kernels read."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,8 +44,12 @@ def pack(
     prior: ComponentPrior,
     options: Model,
     limits: tuple[float, float],
+    offsets: Mapping[int, float] | None = None,
 ) -> Packed | None:
-    """Pack the channels from ``limits[0]`` up to, but without, ``limits[1]``; None if too few."""
+    """Pack the channels from ``limits[0]`` up to, but without, ``limits[1]``; None if too few.
+
+    Clouds appear in a line at their velocity plus its entry in ``offsets``, km/s.
+    """
     spans = tuple(_span(weighted, limits) for weighted in weighted_spectra)
     present = [i for i, span in enumerate(spans) if span.stop > span.start]
     v_min = min(
@@ -68,6 +72,8 @@ def pack(
         weighted, span, rows = weighted_spectra[i], spans[i], channels[:, start : start + size]
         own_null, rank, absorbed = _fill(rows, lags[:, start:], weighted, rough_models[i], span)
         velocity, count = rows[arrays.VELOCITY], span.stop - span.start
+        if offsets:
+            velocity -= offsets.get(weighted.spectrum.line, 0.0)
         running = np.cumsum(rows[arrays.GAIN] ** 2)
         information[s] = np.interp(bins, velocity + weighted.step / 2, running, left=0)
         averaged = weighted.step if options.average_channels else 0.0

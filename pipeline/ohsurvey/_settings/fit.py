@@ -54,6 +54,8 @@ class Model(Section):
     """Average each profile over a channel, instead of sampling it at the centre."""
     smooth_lines: bool = True
     """Where the noise is correlated between channels, smooth the model as the noise was."""
+    line_offset: float = Field(default=0.035, ge=0, le=1)
+    """Prior σ, in km/s, of a line's offset in velocity from the others; 0 allows none."""
     sum_rule: Literal["free", "soft", "exact"] = "free"
     """Whether the optical-depth model's four peaks must obey the sum rule."""
     sum_rule_tolerance: PositiveFloat = 0.1

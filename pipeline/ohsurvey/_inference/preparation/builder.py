@@ -12,6 +12,7 @@ from ohsurvey._inference.preparation.masks.ranges import blank_ranges
 from ohsurvey._inference.preparation.robust import Selection
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import Clock, Problem
+from ohsurvey._model.models import model_for_kinds
 from ohsurvey._model.priors import component_prior
 from ohsurvey._results import Mask, ModelName
 from ohsurvey._settings.fit import FitSettings
@@ -64,15 +65,7 @@ def _check(sightline: Sightline) -> tuple[ModelName, list[Spectrum]]:
             f"the velocities of {early} (up to {ranges[early][1]:g} km/s) and {late} (from "
             f"{ranges[late][0]:g} km/s) do not overlap: check their units and rest frequencies"
         )
-    kinds = {spectrum.kind for spectrum in spectra}
-    if "tb" in kinds and len(kinds) > 1:
-        raise InputError("brightness (tb) cannot be fitted together with tau or texp: use one kind")
-    if kinds == {"texp"}:
-        raise InputError("texp needs an optical depth beside it; for emission alone, name it tb")
-    return (
-        "brightness" if "tb" in kinds else "on_off" if "texp" in kinds else "optical_depth",
-        spectra,
-    )
+    return model_for_kinds({spectrum.kind for spectrum in spectra}).name, spectra
 
 
 class ProblemBuilder:
@@ -80,6 +73,7 @@ class ProblemBuilder:
 
     def __init__(self, sightline: Sightline, settings: FitSettings, clock: Clock) -> None:
         self.settings, self.clock = settings, clock
+        self.offsets: dict[int, float] = {}  # of lines that are out of register, km/s
         self.user_masks: list[Mask] = []
         if settings.cleaning.ranges:
             blanked = [blank_ranges(s, settings.cleaning.ranges) for s in sightline.spectra]
@@ -101,7 +95,9 @@ class ProblemBuilder:
         limits: tuple[float, float],
     ) -> Problem | None:
         """The problem within these velocities, or None if they hold too few channels."""
-        packed = pack(weighted_spectra, rough_models, self.prior, self.settings.model, limits)
+        packed = pack(
+            weighted_spectra, rough_models, self.prior, self.settings.model, limits, self.offsets
+        )
         return Problem(packed, self.prior, MAX_FEATURES, self.clock) if packed else None
 
     def whole(
