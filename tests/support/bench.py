@@ -26,6 +26,7 @@ BRIGHT = [{k.replace("tau", "tb"): v for k, v in c.items()} for c in PAIR]
 CASES = {
     "tau": {"clouds": PAIR, "kinds": ("tau",), "velocity": FINE},
     "absorption": {"clouds": PAIR, "kinds": ("absorption",), "velocity": UNEVEN},
+    "even absorption": {"clouds": PAIR, "kinds": ("absorption",), "velocity": FINE},
     "coarse channels": {"clouds": PAIR, "kinds": ("absorption",), "velocity": COARSE},
     "main lines": {"clouds": PAIR, "kinds": ("tau",), "velocity": FINE, "lines": (1665, 1667)},
     "on-off": {"clouds": ON_OFF, "kinds": ("absorption", "texp"), "velocity": FINE},

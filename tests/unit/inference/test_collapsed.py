@@ -18,7 +18,12 @@ from ohsurvey._settings.fit import FitSettings
 from support.bench import BANDED, Bench
 from support.sightlines import cloud, observe
 
-PEAK_CASES = ["tau", "absorption", "coarse channels", "main lines", "brightness"]
+NOISES = [(WHITE, 0), (HANNING, 3), (BANDED, 2)]
+WEIGHED = [
+    *((case, *noise) for case in ("tau", "even absorption", "main lines") for noise in NOISES),
+    *((case, WHITE, 1) for case in ("absorption", "coarse channels", "brightness")),
+    ("coarse channels", BANDED, 2),
+]
 
 
 def moments(problem, thetas, weights=None):
@@ -27,11 +32,11 @@ def moments(problem, thetas, weights=None):
     return mean, np.sqrt(np.average((shapes - mean) ** 2, 0, weights))
 
 
-@pytest.mark.parametrize("case", PEAK_CASES)
-@pytest.mark.parametrize(("rho", "terms"), [(WHITE, 0), (HANNING, 3), (BANDED, 2)])
+@pytest.mark.parametrize(("case", "rho", "terms"), WEIGHED)
 def test_a_weight_is_on_average_the_posterior_integrated_over_the_peaks(case, rho, terms):
     bench, rng = Bench(case, rho, terms), np.random.default_rng(0)
     problem, mode = bench.problem, bench.problem.maximise(bench.theta)
+    assert can_collapse(problem, mode)
     posterior = ShapePosterior(problem, mode)
     thetas = np.tile(mode.theta + mode.covariance[0] / mode.covariance[0, 0] ** 0.5, (3001, 1))
     drawn, ln_weights = posterior.complete(posterior.shapes_of(thetas), rng)
@@ -53,7 +58,7 @@ def test_the_mixture_is_a_density_over_unordered_sets(slots):
     proposal, n = ShapeProposal(problem, 3, members), 200_000
     shapes, origins = proposal.draw(n, rng)
     located = proposal.locate(shapes, origins, rng)
-    target = np.log(6) + norm(0, 1).logpdf(shapes[::2]).sum(axis=0)
+    target = np.log(6) + norm(0, 1.6).logpdf(shapes[::2]).sum(axis=0)
     target += norm(0.5, 0.5).logpdf(shapes[1::2]).sum(axis=0)
     ln_ratios = (target - proposal.ln_density(located))[located.density > 0]
     assert np.exp(ln_ratios).sum() / n == pytest.approx(1, abs=0.04)
@@ -61,7 +66,7 @@ def test_the_mixture_is_a_density_over_unordered_sets(slots):
     assert np.allclose(swapped, proposal.locate(shapes, None, rng).density, rtol=1e-9, atol=0)
 
 
-@pytest.mark.parametrize("case", ["absorption", "main lines"])
+@pytest.mark.parametrize("case", ["even absorption", "main lines"])
 def test_both_samplers_give_one_evidence_and_one_posterior(case):
     bench, rng = Bench(case, HANNING, 2), np.random.default_rng(0)
     problem, modes = bench.problem, [bench.problem.maximise(bench.theta)]
@@ -105,3 +110,9 @@ def test_only_spectra_that_are_linear_in_one_peak_each_are_collapsed(tau, rule, 
     settings = FitSettings(model={"sum_rule": rule})
     rough = prepare(observe([cloud(0, 2, tau)], seed=0), settings).settled.rough
     assert can_collapse(rough.problem, rough.mode) == collapses
+
+
+@pytest.mark.parametrize("case", ["absorption", "coarse channels"])
+def test_correlated_noise_is_not_collapsed_across_gaps_or_under_narrow_lines(case):
+    bench = Bench(case, HANNING)
+    assert not can_collapse(bench.problem, bench.problem.maximise(bench.theta))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ohsurvey._inference.fit import fit_sightline
+from ohsurvey._inference.fit import fit_sightline, prepare
 from ohsurvey._inference.summaries.channels import channels
 from ohsurvey._model.lines import FREQUENCY, SPEED_OF_LIGHT
 from ohsurvey._settings.fit import FitSettings
@@ -64,4 +64,5 @@ def test_twins_of_unlike_ratios_are_two_clouds_and_no_offset(seed):
 
 def test_the_paper_preset_allows_no_offset():
     sightline = shifted(observe(STRONG, 0, rms=0.005, give_rms=True), 1665, 0.05)
-    assert not any(offsets(fit_sightline(sightline, FitSettings(preset="paper"))).values())
+    assert prepare(sightline, FitSettings()).offsets
+    assert not prepare(sightline, FitSettings(preset="paper")).offsets

@@ -6,6 +6,7 @@ follow. Metropolis steps along that ridge leave a right posterior as it is, and 
 """
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ohsurvey._model.kernels.arrays import CENTRE, LN_FWHM, VELOCITY
 from ohsurvey._sightline import Array
 
 WIDEST = 2.0  # channels; the FWHM beyond which a line has no such ridge
-SHRUNK = 0.6  # of its width: about 1σ along the ridge, under the usual priors
+SHRUNK = (0.6, 0.33)  # of its width: about 1σ and 2σ along the ridge, under the usual priors
 ROUNDS = 12
 STRIDE = 0.7  # in ln FWHM
 STUCK = 0.01  # the share of first steps accepted, below which the data have closed the ridge
@@ -25,10 +26,10 @@ def narrowed(problem: Problem, theta: Array) -> Iterator[Array]:
     """A model with each unresolved component shrunk along its ridge."""
     narrow = _unresolved(problem, theta)
     edges = _edges(problem) if len(narrow) else np.zeros(0)
-    for first in narrow:
+    for first, share in product(narrow, SHRUNK):
         edge, moved = edges[np.abs(edges - theta[first + CENTRE]).argmin()], theta.copy()
-        moved[first + CENTRE] = edge + SHRUNK * (theta[first + CENTRE] - edge)
-        moved[first + LN_FWHM] += np.log(SHRUNK)
+        moved[first + CENTRE] = edge + share * (theta[first + CENTRE] - edge)
+        moved[first + LN_FWHM] += np.log(share)
         yield moved
 
 

@@ -14,17 +14,17 @@ import numpy as np
 from ohsurvey._inference.engines.starts import removals, splits
 from ohsurvey._inference.preparation.correlation import whiten
 from ohsurvey._inference.preparation.greedy import MAX_FEATURES, Sketch
-from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import Mode, Problem
-from ohsurvey._model.kernels.arrays import BASIS, CENTRE, TARGET
+from ohsurvey._model.kernels.arrays import BASIS, CENTRE, TARGET, VELOCITY, Records
 from ohsurvey._settings.fit import FitSettings
-from ohsurvey._sightline import Array
+from ohsurvey._sightline import LINES, Array
 
 LARGEST = 3.0  # σ of the prior; a larger offset is more likely a second cloud, and is not adopted
 LIKELY = 1.7  # σ of the prior: the offset whose effect decides whether to look at all
 HARMLESS = 8.0  # a rise in χ² that is too small to earn a component, even beside a marginal one
 CLEAR_ODDS = 2.0  # ln odds by which offsets must win, since most data are in register
 SIGNIFICANT = 2.0  # errors by which a line's own offset must differ from zero
+NONLINEAR, PASSES = 100.0, 3  # above this rise in χ², the estimate is repeated about the last
 NUDGE = 1e-3  # km/s, for the slope of a model
 STEPS = 25  # of each fit; its start is close
 
@@ -47,62 +47,81 @@ def find_offsets(rough: Sketch, settings: FitSettings) -> Offsets:
     sigma, problem = settings.model.line_offset, rough.problem
     if not (sigma and len(rough.mode.theta)):
         return {}
-    slopes = _slopes(rough)
-    by_line = {
-        line: sum(s.information for s in slopes if s.line == line)
-        for line in sorted({s.line for s in slopes})
-    }
-    reference = max(by_line, key=lambda line: by_line[line])
-    slopes = [s for s in slopes if s.line != reference and s.information > 0]
-    at_stake = max((by_line[s.line] for s in slopes), default=0.0) * (LIKELY * sigma) ** 2
-    if at_stake < HARMLESS:
+    lines = sorted({LINES[index] for index in problem.data.spectra["line"]})
+    if len(lines) < 2:
         return {}
-    loose, ln_ratio = _with_free_offsets(problem, slopes, sigma)
-    shifted = loose.maximise(rough.mode.theta, STEPS)
-    if shifted is None:
+    slopes = _slopes(rough, problem, rough.mode.theta)
+    information = {line: sum(s.information for s in slopes if s.line == line) for line in lines}
+    reference, second = sorted(lines, key=lambda line: -information[line])[:2]
+    at_stake = information[second] * (LIKELY * sigma) ** 2
+    if at_stake < HARMLESS:
         return {}
     price = float(np.log(settings.ladder.bayes_factor))
 
     def merit(mode: Mode) -> float:
         return mode.ln_mass - price * len(mode.theta) / problem.size
 
-    # The sketch may have spent components on the offsets, if these could pay for one.
-    spent = at_stake > rough.threshold / 2
-    shifted = _improved(loose, shifted, removals, merit) if spent else shifted
+    theta, offsets, errors = rough.mode.theta, dict.fromkeys(lines, 0.0), {}
+    for attempt in range(1 if at_stake < NONLINEAR else PASSES):
+        moved = _shifted(problem, offsets) if attempt else problem
+        slopes = _slopes(rough, moved, theta) if attempt else slopes
+        slopes = [slope for slope in slopes if slope.line != reference]
+        loose, ln_odds = _with_free_offsets(moved, slopes, sigma)
+        mode = loose.maximise(theta, STEPS)
+        if mode is None:
+            return {}
+        if at_stake > rough.threshold / 2:  # the sketch may have spent components on the offsets
+            mode = _improved(loose, mode, removals, merit)
+        ln_odds += merit(mode) - sum(x**2 for x in offsets.values()) / (2 * sigma**2) - CLEAR_ODDS
+        theta = mode.theta
+        steps = _most_probable(slopes, _whitened(rough, moved, theta), sigma)
+        for line, (step, error) in steps.items():
+            offsets[line], errors[line] = offsets[line] + step, error
+        if all(abs(step) < SIGNIFICANT * error for step, error in steps.values()):
+            break
     rigid = rough.mode
     for alter in (removals, splits):
-        if merit(shifted) + ln_ratio > merit(rigid) + CLEAR_ODDS:
-            rigid = _improved(problem, rigid, alter, merit)
-    if merit(shifted) + ln_ratio <= merit(rigid) + CLEAR_ODDS:
-        return {}
-    offsets = _most_probable(rough, slopes, shifted.theta, sigma)
-    return offsets if all(abs(x) < LARGEST * sigma for x in offsets.values()) else {}
+        rigid = _improved(problem, rigid, alter, merit) if ln_odds > merit(rigid) else rigid
+    found = {n: offsets[n] for n, error in errors.items() if abs(offsets[n]) > SIGNIFICANT * error}
+    credible = all(abs(offset) < LARGEST * sigma for offset in found.values())
+    return found if ln_odds > merit(rigid) and credible else {}
 
 
-def _whitened(rough: Sketch, theta: Array) -> list[tuple[WeightedSpectrum, Array]]:
+def _whitened(rough: Sketch, problem: Problem, theta: Array) -> list[Array]:
     """A model in each spectrum that was packed."""
-    problem = rough.problem
+    parts = zip(rough.spectra, problem.spans, problem.spectra(theta), strict=True)
     return [
-        (weighted, whiten(model, *weighted.noise.filter(weighted.usable, span)))
-        for weighted, span, model in zip(
-            rough.spectra, problem.spans, problem.spectra(theta), strict=True
-        )
+        whiten(model, *weighted.noise.filter(weighted.usable, span))
+        for weighted, span, model in parts
         if len(model)
     ]
 
 
-def _slopes(rough: Sketch) -> list[_Slope]:
-    problem, slopes = rough.problem, []
-    shift = NUDGE * (np.arange(len(rough.mode.theta)) % problem.size == CENTRE)
-    below, above = (_whitened(rough, rough.mode.theta + side * shift) for side in (-1, 1))
-    for index, ((weighted, low), (_, high)) in enumerate(zip(below, above, strict=True)):
-        spectrum, change = problem.data.spectra[index], (high - low) / (2 * NUDGE)
+def _slopes(rough: Sketch, problem: Problem, theta: Array) -> list[_Slope]:
+    shift, slopes = NUDGE * (np.arange(len(theta)) % problem.size == CENTRE), []
+    below, above = (_whitened(rough, problem, theta + side * shift) for side in (-1, 1))
+    for index, spectrum in enumerate(problem.data.spectra):
+        change = (above[index] - below[index]) / (2 * NUDGE)
         rows = problem.data.channels[:, spectrum["start"] :][:, : len(change)]
         basis = rows[BASIS : BASIS + spectrum["rank"]]
         direction = change - (basis @ change) @ basis
         information, pull = float(change @ direction), float(change @ rows[TARGET])
-        slopes.append(_Slope(index, weighted.spectrum.line, direction, information, pull))
+        slopes.append(_Slope(index, LINES[spectrum["line"]], direction, information, pull))
     return slopes
+
+
+def _altered(problem: Problem, spectra: Records, channels: Array) -> Problem:
+    packed = replace(problem.packed, data=problem.data._replace(spectra=spectra, channels=channels))
+    return Problem(packed, problem.prior, MAX_FEATURES, problem.clock)
+
+
+def _shifted(problem: Problem, offsets: Offsets) -> Problem:
+    """A problem with these offsets held fixed."""
+    spectra, channels = problem.data.spectra.copy(), problem.data.channels.copy()
+    spectra["new_grid"] = 1
+    for spectrum in spectra:
+        channels[VELOCITY, spectrum["start"] : spectrum["stop"]] -= offsets[LINES[spectrum["line"]]]
+    return _altered(problem, spectra, channels)
 
 
 def _with_free_offsets(
@@ -118,8 +137,7 @@ def _with_free_offsets(
         rows[TARGET] -= slope.direction * slope.pull / precision
         spectrum["rank"] += 1
         ln_ratio += 0.5 * (slope.pull**2 / precision - np.log(precision * sigma**2))
-    packed = replace(problem.packed, data=problem.data._replace(spectra=spectra, channels=channels))
-    return Problem(packed, problem.prior, MAX_FEATURES, problem.clock), ln_ratio
+    return _altered(problem, spectra, channels), ln_ratio
 
 
 def _improved(
@@ -137,13 +155,14 @@ def _improved(
         mode = best
 
 
-def _most_probable(rough: Sketch, slopes: Sequence[_Slope], theta: Array, sigma: float) -> Offsets:
-    """Each line's offset under a model, if it is significant. A line's spectra share theirs."""
-    models, offsets = _whitened(rough, theta), {}
+def _most_probable(
+    slopes: Sequence[_Slope], models: Sequence[Array], sigma: float
+) -> dict[int, tuple[float, float]]:
+    """Each line's offset and its error, under whitened models. A line's spectra share theirs."""
+    found = {}
     for line in sorted({slope.line for slope in slopes}):
         own = [slope for slope in slopes if slope.line == line]
         precision = sum(slope.information for slope in own) + sigma**-2
-        pull = sum(slope.pull - slope.direction @ models[slope.index][1] for slope in own)
-        if abs(pull) > SIGNIFICANT * np.sqrt(precision):
-            offsets[line] = float(pull / precision)
-    return offsets
+        pull = sum(slope.pull - slope.direction @ models[slope.index] for slope in own)
+        found[line] = float(pull / precision), precision**-0.5
+    return found

@@ -15,13 +15,22 @@ from ohsurvey._inference.engines.collapsed.kernels.records import (
     make_elimination,
 )
 from ohsurvey._inference.problem import Mode, Problem
-from ohsurvey._model.kernels.arrays import ABSORPTION, AMPLITUDES, CENTRE, GAIN, LANES, LN_FWHM
+from ohsurvey._model.kernels.arrays import (
+    ABSORPTION,
+    AMPLITUDES,
+    CENTRE,
+    GAIN,
+    LANES,
+    LN_FWHM,
+    VELOCITY,
+)
 from ohsurvey._model.kernels.profiles import REACH
 from ohsurvey._model.priors import ComponentPrior
 from ohsurvey._sightline import Array
 
 # Absorption is linear enough in the peaks where what gets through is this many times the noise.
 LEAST_TRANSMITTED = 6.0
+LEAST_CHANNELS = 3.0  # across a line, if the whitening does not undo its smoothing
 LEAST_POWER = 25.0  # (S/N)² that a component may have, however faint the model is
 NEGLIGIBLE_WING = 0.01  # a profile is cut off where it has fallen to this over the model's S/N
 WILDEST_LN_FWHM = 12.0  # no prior reaches so far, and the arithmetic stays finite
@@ -38,16 +47,19 @@ def can_collapse(problem: Problem, best: Mode) -> bool:
     ):
         return False
     models = [model for model in problem.spectra(best.theta) if len(model)]
-    return all(
-        spectrum["response"] != ABSORPTION
-        or (1 - model.max()) * _typical(data.channels[GAIN, spectrum["start"] : spectrum["stop"]])
-        > LEAST_TRANSMITTED
-        for spectrum, model in zip(data.spectra, models, strict=True)
-    )
-
-
-def _typical(gains: Array) -> float:
-    return float(gains.sum() / max(np.count_nonzero(gains), 1))
+    narrowest = problem.shapes(best.theta)[1].min(initial=np.inf)
+    for spectrum, model in zip(data.spectra, models, strict=True):
+        rows = data.channels[:, spectrum["start"] : spectrum["stop"]]
+        gain = rows[GAIN].sum() / max(np.count_nonzero(rows[GAIN]), 1)
+        if spectrum["response"] == ABSORPTION and (1 - model.max()) * gain < LEAST_TRANSMITTED:
+            return False
+        blurred = spectrum["order"] == 1 and spectrum["smoothing"] > 0
+        if blurred and narrowest < LEAST_CHANNELS * spectrum["step"]:
+            return False
+        # A filter that reaches across missing rows would run out of a profile's window.
+        if spectrum["order"] and np.ptp(np.diff(rows[VELOCITY])) > spectrum["step"] / 2:
+            return False
+    return True
 
 
 class ShapePosterior:

@@ -22,7 +22,7 @@ GOOD_EFFICIENCY = 0.5  # above which the proposal has nothing to learn
 # A poor proposal misses part of the posterior, which its weights cannot show. On hard blends that
 # is about this much in ln Z after the first round, and falls with each round of learning.
 UNSEEN_MASS = 0.4
-NARROWED_MASS = 0.25  # a first guess at the posterior along a ridge, over that at its mode
+NARROWED_MASS = 0.2  # a first guess at the posterior along a ridge, over that at its mode
 INHERITED = 12  # Student-t densities of the rung below that are taken over, with one more stray
 # A new Student-t goes where a draw's weight is this many times the typical one, at most so often.
 UNCOVERED, MAX_ADDED = 6.0, 8
