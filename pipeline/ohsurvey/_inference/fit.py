@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ohsurvey._flags import Flag
+from ohsurvey._inference.empty.screen import settle_empty
 from ohsurvey._inference.engines.search import Search
 from ohsurvey._inference.ladder import Ladder
 from ohsurvey._inference.preparation.builder import ProblemBuilder, check_sightline
@@ -39,6 +40,7 @@ __all__ = [
     "climb_to",
     "ensure_compiled",
     "fit_from",
+    "fit_if_empty",
     "fit_segment",
     "fit_sightline",
     "is_compiled",
@@ -91,8 +93,14 @@ def fit_sightline(
         Accept this many components in the uncut spectra, whatever the evidence.
     """
     if n_components is None:
-        return _fit(sightline, settings, max_seconds, None)
+        return fit_if_empty(sightline, settings) or _fit(sightline, settings, max_seconds, None)
     return _fit(sightline, _uncut(settings), max_seconds, climb_to(n_components, settings))
+
+
+def fit_if_empty(sightline: Sightline, settings: FitSettings) -> SightlineFit | None:
+    """The fit of a sightline of plain noise, which needs none of the three steps; or else None."""
+    ensure_compiled()
+    return settle_empty(sightline, settings)
 
 
 def fit_from(

@@ -15,6 +15,7 @@ from ohsurvey._inference.fit import (
     Prepared,
     SegmentPosterior,
     assemble,
+    fit_if_empty,
     fit_segment,
     prepare,
     sketched_components,
@@ -128,16 +129,21 @@ def fit_entry(
     key, sightline, status, reason = entry
     if status != "ok":
         return Record(key, sightline, status, reason, None)
+    empty = _tried(lambda: fit_if_empty(sightline, settings))
+    if empty.value:
+        return Record(key, sightline, status, reason, empty.value, empty.seconds)
     ready = _tried(lambda: prepare(sightline, settings, Clock(max_seconds)))
     if ready.value is None:
         return failure(entry, ready.fault, ready.seconds)
-    fitting = Fitting(entry, ready.value, max_seconds, ready.seconds)
+    fitting = Fitting(entry, ready.value, max_seconds, empty.seconds + ready.seconds)
     return fitting.record() if fitting.advance(patience) else fitting
 
 
 def fit_or_raise(sightline: Sightline, settings: FitSettings, max_seconds: float) -> Record:
     """Fit a lone sightline. Having no fit at all is an error, since no other result is at stake."""
     began = time.thread_time()
+    if empty := fit_if_empty(sightline, settings):
+        return Record(0, sightline, "ok", "", empty, time.thread_time() - began)
     prepared = prepare(sightline, settings, Clock(max_seconds))
     fitting = Fitting((0, sightline, "ok", ""), prepared, max_seconds, time.thread_time() - began)
     fitting.advance(math.inf)

@@ -23,7 +23,7 @@ from ohsurvey._inference.preparation.correlation import (
     Noise,
     measure_correlations,
 )
-from ohsurvey._inference.preparation.hanning import with_true_covariance
+from ohsurvey._inference.preparation.hanning import HANNING_LENGTH, with_true_covariance
 from ohsurvey._inference.preparation.masks.interference import MIN_TEETH, TOOTH_SNR
 from ohsurvey._inference.preparation.masks.ranges import blank_ranges
 from ohsurvey._inference.preparation.masks.spikes import SPIKE_SNR
@@ -200,6 +200,7 @@ def _is_quiet(own: _Plain, settings: FitSettings) -> bool:
         own.found[scans.HIGHEST] < min(SPIKE_SNR, settings.cleaning.maser_snr)
         and own.found[scans.TEETH] < MIN_TEETH
         and own.found[scans.CHI2] < most_chi2
+        and own.noise.length <= HANNING_LENGTH  # a longer correlation may be a standing wave
         and (own.spectrum.kind != "absorption" or own.rms < LINEAR_RMS)
     )
 
