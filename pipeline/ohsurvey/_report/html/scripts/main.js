@@ -65,7 +65,10 @@ function visit() {
 }
 
 async function start() {
-  if (/^#[^?]/.test(location.hash)) loadPlotly().catch(() => {}); // reported when the fit is drawn
+  // Plotly is slow to load, so it is begun as soon as a fit is likely. A failure is reported later.
+  const prepare = () => loadPlotly().catch(() => {});
+  if (/^#[^?]/.test(location.hash)) prepare();
+  byId("sightlines").addEventListener("pointermove", prepare, { once: true });
   sightlines = await loadData("sightlines");
   readMarks();
   watchFilters();
