@@ -41,7 +41,7 @@ done
 read -ra extra <<<"${OHSURVEY_MERGE_OPTIONS:-}"
 for_merge+=("${extra[@]}")
 names_memory "$@" || for_shards+=(--mem-per-cpu=2G)
-names_memory "${extra[@]}" || for_merge+=(--mem=4G)
+names_memory "${extra[@]}" || for_merge+=(--mem-per-cpu=2G)
 merge_job=("$OHSURVEY_SLURM/merge.sbatch" "$config")
 
 if ! refusal=$(sbatch --test-only "${for_merge[@]}" "${merge_job[@]}" 2>&1); then

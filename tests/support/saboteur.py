@@ -15,17 +15,17 @@ from pathlib import Path
 from ohsurvey._survey.fitting import Fitting
 
 COMMAND = [sys.executable, __file__]
-_fit_segment = Fitting.fit_segment
 
 
 def sabotage(graves, deaths):
     """Sabotage this process, and those forked from it."""
+    honest = Fitting.fit_segment
 
     def fit_segment(self, number):
         if (self.entry[1].name, number) == ("S0", 1) and len(list(graves.iterdir())) < deaths:
             (graves / str(os.getpid())).touch()
             os.kill(os.getpid(), signal.SIGKILL)
-        return _fit_segment(self, number)
+        return honest(self, number)
 
     graves.mkdir(exist_ok=True)
     Fitting.fit_segment = fit_segment

@@ -81,6 +81,17 @@ def read_part(
     return completed(rows, tables), attrs
 
 
+def array_offsets(path: Path) -> dict[str, int]:
+    """The byte at which each of a sound part's arrays begins, unless it is empty."""
+    with path.open("rb") as stream, h5py.File(stream, "r") as file:
+        arrays = {name: h5py.h5d.open(file.id, name.encode()) for name in file}
+        return {
+            name: array.get_offset() or array.get_chunk_info(0).byte_offset
+            for name, array in arrays.items()
+            if array.shape[0]
+        }
+
+
 # h5py translates a table's type, column by column, whenever it is used. For a part that costs more
 # than all the rest, so these functions remember the translations and use h5py's low-level API.
 

@@ -3,15 +3,14 @@
 import io
 import json
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import h5py
 import numpy as np
-from numpy.lib.recfunctions import require_fields
 from numpy.typing import NDArray
 
 from ohsurvey._atomic import replacing
@@ -31,6 +30,7 @@ from ohsurvey._catalogue.schema import (
 from ohsurvey._flags import flag_names
 
 BUFFER_BYTES = 1 << 22
+CHUNK_BYTES = 1 << 18
 SIGHTLINES_AT_ONCE = 2048
 GRIDS_REMEMBERED = 10_000  # past this, grids are evidently not shared, and may be stored twice
 
@@ -39,12 +39,12 @@ INDEX = np.dtype([("sightline", "<i8"), *((name, "<i8", (2,)) for name in PER_SI
 _STORED_GRIDS = np.dtype([("grid", "<u8"), ("start", "<i8"), ("size", "<i8")])
 
 
-class CatalogueWriter:
-    """A context manager that takes Rows in any order, and gives tables sorted by sightline.
+class CatalogueFile:
+    """A catalogue being written, as a context manager. Its user supplies the sorted tables.
 
     The file appears at ``path`` only when the block ends without an error; until then
-    ``metadata`` may be replaced. Memory grows by 16 bytes a sightline. A full disk raises OSError.
-    ``last_check`` is called just before the file appears, and may raise to prevent that.
+    ``metadata`` may be replaced. A full disk raises OSError. ``last_check`` is called just before
+    the file appears, and may raise to prevent that.
     """
 
     def __init__(
@@ -53,7 +53,6 @@ class CatalogueWriter:
         self._last_check = last_check
         self.path = Path(path)
         self.metadata = metadata
-        self._flags_seen = {0}
         self._grids_seen: set[int] = set()
 
     def __enter__(self) -> Self:
@@ -61,20 +60,67 @@ class CatalogueWriter:
             temporary = stack.enter_context(replacing(self.path))
             self._sink = stack.enter_context(Sink(temporary, "w+"))
             self._file = stack.enter_context(h5py.File(self._sink, "w", libver=("v110", "v110")))
-
-            # Tables wait in nameless files until their order and the widths of their text are
-            # known. The bulk, spectra and draws, goes straight to its place.
-            def nameless() -> BinaryIO:
-                return stack.enter_context(tempfile.TemporaryFile(dir=self.path.parent))
-
-            self._index = _Spool(nameless(), INDEX)
-            self._spools = {
-                name: _TableSpool(nameless, stored_columns(name)) for name in (*TABLES, *LAYOUTS)
-            }
             bulk = {**dict.fromkeys(POOLS, "<f4"), "velocities": "<f8", "grids": _STORED_GRIDS}
             self._bulk = {name: _Growing(self._file, name, d) for name, d in bulk.items()}
+            self._begin_tables(stack)
             self._stack = stack.pop_all()
         return self
+
+    def _begin_tables(self, stack: ExitStack) -> None:
+        """For a subclass that makes the tables itself."""
+
+    def _end_tables(self) -> None:
+        """Likewise."""
+
+    def checked(self) -> AbstractContextManager[None]:
+        """A block of writes, at whose end a full disk is reported."""
+        return self._sink.checked()
+
+    def create_table(self, name: str, dtype: np.dtype[Any], chunk: int, size: int) -> h5py.Dataset:
+        """Make room for a table, or for the index."""
+        return create_array(self._file, location(name), dtype, chunk, size)
+
+    def append_bulk(self, rows: Rows) -> None:
+        """Add the spectra and draws of some rows, and those of their grids that are new."""
+        for name in POOLS:
+            self._bulk[name].append(rows[name])
+        for grid, velocity in each_grid(rows):
+            if grid not in self._grids_seen:
+                if len(self._grids_seen) < GRIDS_REMEMBERED:
+                    self._grids_seen.add(grid)
+                entry = (grid, self._bulk["velocities"].size, len(velocity))
+                self._bulk["grids"].append(np.array([entry], _STORED_GRIDS))
+                self._bulk["velocities"].append(velocity)
+
+    def __exit__(self, *failure: Any) -> None:
+        if failure[0] is not None:
+            self._stack.__exit__(*failure)
+            return
+        with self._stack, self._sink.checked():
+            self._end_tables()
+            for name in TABLES:
+                self._file[name + DESCRIPTIONS] = astropy_header(merged_columns(name))
+            for array in self._bulk.values():
+                array.flush()
+            self._file.attrs.update(self.metadata.as_attributes(), format_version=FORMAT_VERSION)
+            self._file.close()
+            self._last_check()
+
+
+class CatalogueWriter(CatalogueFile):
+    """Takes Rows in any order, and sorts the tables by sightline, in 16 bytes of memory each."""
+
+    def _begin_tables(self, stack: ExitStack) -> None:
+        # Tables wait in nameless files until their order and the widths of their text are known.
+        # The bulk, spectra and draws, goes straight to its place.
+        def nameless() -> BinaryIO:
+            return stack.enter_context(tempfile.TemporaryFile(dir=self.path.parent))
+
+        self._flags_seen = {0}
+        self._index = _Spool(nameless(), INDEX)
+        self._spools = {
+            name: _TableSpool(nameless, stored_columns(name)) for name in (*TABLES, *LAYOUTS)
+        }
 
     def append(self, rows: Rows) -> None:
         """Add sightlines whose keys the catalogue does not yet hold."""
@@ -92,55 +138,30 @@ class CatalogueWriter:
         index["sightline"] = rows["sightlines"]["sightline"]
         for name in PER_SIGHTLINE:
             target = self._bulk[name] if name in POOLS else self._spools[name]
-            index[name] = _extents(target.size, counts(rows, name))
-            target.append(rows[name])
+            index[name] = end_to_end(target.size, counts(rows, name))
+            if name not in POOLS:
+                target.append(rows[name])
             if "flags" in (rows[name].dtype.names or ()):
                 self._flags_seen.update(rows[name]["flags"].tolist())
         self._index.append(index)
-        self._append_grids(rows)
+        self.append_bulk(rows)
 
-    def _append_grids(self, rows: Rows) -> None:
-        for grid, velocity in each_grid(rows):
-            if grid not in self._grids_seen:
-                if len(self._grids_seen) < GRIDS_REMEMBERED:
-                    self._grids_seen.add(grid)
-                entry = (grid, self._bulk["velocities"].size, len(velocity))
-                self._bulk["grids"].append(np.array([entry], _STORED_GRIDS))
-                self._bulk["velocities"].append(velocity)
-
-    def __exit__(self, *failure: Any) -> None:
-        if failure[0] is not None:
-            self._stack.__exit__(*failure)
-            return
-        with self._stack, self._sink.checked():
-            self._write_tables()
-            for array in self._bulk.values():
-                array.flush()
-            self._file.attrs.update(self.metadata.as_attributes(), format_version=FORMAT_VERSION)
-            self._file.close()
-            self._last_check()
-
-    def _write_tables(self) -> None:
-        outputs = {name: _Growing(self._file, name, self._dtype(name)) for name in self._spools}
+    def _end_tables(self) -> None:
+        outputs = {
+            name: _Growing(self._file, name, merged_dtype(name, spool.widths, self._flags_seen))
+            for name, spool in self._spools.items()
+        }
         final_index = _Growing(self._file, "index", INDEX)
         for index in self._sorted_index():
             for name, output in outputs.items():
-                table = self._finished(name, index, output.dtype)
-                index[name] = _extents(output.size, index[name][:, 1])
+                table = self._spools[name].read(index[name], output.dtype)
+                spell_flags(table)
+                index[name] = end_to_end(output.size, index[name][:, 1])
                 output.append(table)
             final_index.append(index)
             self._sink.check()
         for output in (*outputs.values(), final_index):
             output.flush()
-        for name in TABLES:
-            self._file[name + DESCRIPTIONS] = astropy_header(merged_columns(name))
-
-    def _dtype(self, table: str) -> np.dtype[Any]:
-        dtype = table_dtype(table, self._spools[table].widths)
-        if "flags" not in (dtype.names or ()):
-            return dtype
-        width = max(1, *(len(_spelled(flags)) for flags in self._flags_seen))
-        return np.dtype([*dtype.descr, (FLAG_NAMES.name, f"S{width}")])
 
     def _sorted_index(self) -> Iterator[NDArray[Any]]:
         spool = self._index
@@ -158,19 +179,43 @@ class CatalogueWriter:
             chosen = order[start : start + step]
             yield spool.read(np.column_stack([chosen, np.ones_like(chosen)]))
 
-    def _finished(self, name: str, index: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
-        """The rows of one table for these sightlines, with their text."""
-        table = self._spools[name].read(index[name], dtype)
-        if FLAG_NAMES.name in (dtype.names or ()):
-            values, which = np.unique(table["flags"], return_inverse=True)
-            table[FLAG_NAMES.name] = np.array([*map(_spelled, values.tolist())], "S")[which]
-        return table
-
 
 _spelled = cache(flag_names)
 
 
-def _extents(first: int, sizes: NDArray[Any]) -> NDArray[np.int64]:
+def merged_dtype(table: str, widths: dict[str, int], flags: Iterable[int]) -> np.dtype[Any]:
+    """A table's type, given the widths of its text and every value of `flags` in the catalogue."""
+    dtype = table_dtype(table, widths)
+    if "flags" not in (dtype.names or ()):
+        return dtype
+    width = max(1, *(len(_spelled(value)) for value in flags))
+    return np.dtype([*dtype.descr, (FLAG_NAMES.name, f"S{width}")])
+
+
+def spell_flags(table: NDArray[Any]) -> None:
+    """Fill in the names of a table's flags, if it has any."""
+    if FLAG_NAMES.name in (table.dtype.names or ()):
+        values, which = np.unique(table["flags"], return_inverse=True)
+        table[FLAG_NAMES.name] = np.array([*map(_spelled, values.tolist())], "S")[which]
+
+
+def chunk_rows(dtype: np.dtype[Any], size: int) -> int:
+    """The entries in one chunk of an array that has at least this many."""
+    return max(1, min(size, CHUNK_BYTES // dtype.itemsize))
+
+
+def create_array(
+    file: h5py.File, name: str, dtype: np.dtype[Any], chunk: int, size: int = 0
+) -> h5py.Dataset:
+    """A dataset with checksums."""
+    # Tables are largely NaN and padding. Noisy spectra do not repay compression.
+    options = {"compression": "gzip", "compression_opts": 1} if dtype.names else {}
+    return file.create_dataset(
+        name, (size,), dtype, maxshape=(None,), chunks=(chunk,), fletcher32=True, **options
+    )
+
+
+def end_to_end(first: int, sizes: NDArray[Any]) -> NDArray[np.int64]:
     """Start and size of pieces laid end to end."""
     return np.column_stack([first + np.cumsum(sizes) - sizes, sizes])
 
@@ -224,7 +269,7 @@ class _TableSpool:
         self.rows.append(table)
 
     def _put(self, name: str, texts: NDArray[np.bytes_]) -> NDArray[np.int64]:
-        extents = _extents(self.texts[name].size, np.strings.str_len(texts))
+        extents = end_to_end(self.texts[name].size, np.strings.str_len(texts))
         self.texts[name].append(np.frombuffer(b"".join(texts.tolist()), dtype="u1"))
         self.widths[name] = int(extents[:, 1].max(initial=self.widths[name]))
         return extents
@@ -253,7 +298,7 @@ class _Growing:
 
     def append(self, array: NDArray[Any]) -> None:
         if len(array):
-            self.waiting.append(require_fields(array, self.dtype) if self.dtype.names else array)
+            self.waiting.append(array)
             self.size += len(array)
         if (self.size - self.written) * self.dtype.itemsize >= BUFFER_BYTES:
             self.flush()
@@ -261,13 +306,7 @@ class _Growing:
     def flush(self) -> None:
         piece = np.concatenate(self.waiting)
         if self.location not in self.file:
-            chunk = max(1, min(len(piece), (1 << 18) // self.dtype.itemsize))
-            # Tables are largely NaN and padding. Noisy spectra do not repay compression.
-            options = {"compression": "gzip", "compression_opts": 1} if self.dtype.names else {}
-            options["fletcher32"] = True
-            self.file.create_dataset(
-                self.location, (0,), self.dtype, maxshape=(None,), chunks=(chunk,), **options
-            )
+            create_array(self.file, self.location, self.dtype, chunk_rows(self.dtype, len(piece)))
         dataset = self.file[self.location]
         dataset.resize((self.size,))
         dataset[self.written :] = piece

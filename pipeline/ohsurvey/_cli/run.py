@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ohsurvey._cli.options import add_work_options, execution_overrides
+from ohsurvey._cli.options import add_execution_options, add_work_options, execution_overrides
 from ohsurvey._errors import InputError
 
 if TYPE_CHECKING:
@@ -71,12 +71,14 @@ def add_commands(commands: Any) -> None:
     parser = commands.add_parser(
         "merge",
         help="make the catalogue of a run's shards",
-        description="Check every part of a run, and write OUTPUT/catalogue.h5 from them.",
+        description="Check every part of a run, and write OUTPUT/catalogue.h5 from them. The "
+        "merge of a large run is shared among workers.",
     )
     parser.add_argument("output", type=Path, metavar="OUTPUT", help=_OUTPUT)
     parser.add_argument(
         "--partial", action="store_true", help="merge an unfinished run, and mark it so"
     )
+    add_execution_options(parser)
     parser.set_defaults(run=_merge)
 
 
@@ -131,11 +133,16 @@ def _status(arguments: argparse.Namespace) -> int:
 
 
 def _merge(arguments: argparse.Namespace) -> int:
+    from ohsurvey._settings.execution import Execution
+    from ohsurvey._settings.load import validated
     from ohsurvey._survey.merge import merge_run
     from ohsurvey._survey.progress import Progress
-    from ohsurvey._survey.stopping import deferred_signals
+    from ohsurvey._survey.survey import workers_on_demand
 
-    with Progress() as progress, deferred_signals():
-        summary = merge_run(_folder(arguments.output), progress, partial=arguments.partial)
+    execution = validated(Execution, execution_overrides(arguments), "options")
+    with Progress() as progress, workers_on_demand(execution, progress) as pool:
+        summary = merge_run(
+            _folder(arguments.output), progress, partial=arguments.partial, pool=pool
+        )
     print(summary)
     return summary.exit_status

@@ -1,6 +1,7 @@
 """From parts to one catalogue, with each sightline once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ from numpy.typing import NDArray
 from ohsurvey._atomic import sweep
 from ohsurvey._catalogue.reader import Catalogue, Metadata
 from ohsurvey._catalogue.rows import Rows, select
-from ohsurvey._catalogue.writer import CatalogueWriter
+from ohsurvey._catalogue.writer import CatalogueFile, CatalogueWriter
 from ohsurvey._errors import InputError, OHSurveyError
+from ohsurvey._survey.merging.shared import PartsChangedError, merge_on_workers, worth_sharing
+from ohsurvey._survey.pools.base import Pool
 from ohsurvey._survey.progress import Progress
 from ohsurvey._survey.state.folder import RunFolder, disk_errors
 from ohsurvey._survey.state.ledger import FAILED, INCOMPLETE, Ledger, PartReader
@@ -50,6 +53,7 @@ def merge_run(
     *,
     partial: bool = False,
     manifest: Manifest | None = None,
+    pool: Callable[[], Pool] | None = None,
 ) -> Totals:
     """Write the run's catalogue. Unless `partial` is allowed, the run must be finished.
 
@@ -57,7 +61,7 @@ def merge_run(
     """
     with disk_errors(folder.path):
         manifest, path = manifest or folder.manifest(), folder.catalogue_path
-        totals, ledger = merge_into(path, folder, manifest, progress, partial)
+        totals, ledger = merge_into(path, folder, manifest, progress, partial, pool=pool)
         checksum = checksum_of(path)
         folder.check_holds(manifest.identity)
         write_summary(folder, totals, ledger, checksum)
@@ -74,10 +78,12 @@ def merge_into(
     progress: Progress,
     partial: bool = False,
     inputs: list[dict[str, Any]] | None = None,
+    pool: Callable[[], Pool] | None = None,
 ) -> tuple[Totals, Ledger]:
     """Write the sound parts of a folder as the catalogue `path`.
 
-    `inputs` are the files to name in it, if not those of the manifest.
+    `inputs` are the files to name in it, if not those of the manifest. `pool` starts workers,
+    which share the merge of a large run.
     """
     parts = PartReader(folder, manifest)
 
@@ -96,11 +102,9 @@ def merge_into(
         return bool(status.unfinished_tiles)
 
     expected = parts.ledger()
-    is_partial(expected)  # Refuse before the long part.
+    unfinished = is_partial(expected)  # Refuse before the long part.
     sweep(path.parent, path.name)
     total = expected.n_done + expected.n_failed
-    progress.restart("sightlines merged")
-    summary, ledger = Totals(path), Ledger(manifest.identity)
     inputs = manifest.inputs if inputs is None else inputs
     metadata = Metadata(
         manifest.settings,
@@ -111,24 +115,38 @@ def merge_into(
         velocity_convention=manifest.velocity_convention,
         run=manifest.identity,
     )
-    with CatalogueWriter(path, metadata, lambda: folder.check_holds(manifest.identity)) as writer:
+
+    def still_ours() -> None:
+        folder.check_holds(manifest.identity)
+
+    def conclude(file: CatalogueFile, totals: Totals, ledger: Ledger) -> tuple[Totals, Ledger]:
+        # Damage inside a part shows only now that it has been read in full.
+        totals.partial = is_partial(ledger)
+        if totals.sightlines != ledger.n_done + ledger.n_failed:
+            raise UnfinishedError(f"{folder.path} changed during the merge. Merge again")
+        codes = tuple(sorted(ledger.codes or {manifest.begun_by}))
+        versions = ", ".join(dict.fromkeys(code.partition("+")[0] for code in codes))
+        file.metadata = replace(
+            metadata, partial=totals.partial, software_version=versions, codes=codes
+        )
+        return totals, ledger
+
+    if pool and not unfinished and worth_sharing(expected, pool):
+        progress.say(f"Merging on {pool()}.")
+        totals, ledger = Totals(path), Ledger(manifest.identity)
+        with suppress(PartsChangedError), CatalogueFile(path, metadata, still_ours) as file:
+            merge_on_workers(file, folder, ledger, totals, pool(), progress)
+            return conclude(file, totals, ledger)
+        progress.say("A part is damaged or has gone, so this process merges them one by one.")
+    progress.restart("sightlines merged")
+    totals, ledger = Totals(path), Ledger(manifest.identity)
+    with CatalogueWriter(path, metadata, still_ours) as writer:
         for rows in _each_once(parts, ledger):
             writer.append(rows)
-            summary.add(rows["sightlines"], rows["components"])
-            progress.update(summary.sightlines, total)
+            totals.add(rows["sightlines"], rows["components"])
+            progress.update(totals.sightlines, total)
             stop_if_asked()
-        # Damage inside a part shows only now that it has been read in full.
-        summary.partial = is_partial(ledger)
-        if summary.sightlines != ledger.n_done + ledger.n_failed:
-            raise UnfinishedError(f"{folder.path} changed during the merge. Merge again")
-        codes = sorted(ledger.codes or {manifest.begun_by})
-        writer.metadata = replace(
-            writer.metadata,
-            partial=summary.partial,
-            software_version=", ".join(dict.fromkeys(code.partition("+")[0] for code in codes)),
-            codes=tuple(codes),
-        )
-    return summary, ledger
+        return conclude(writer, totals, ledger)
 
 
 def _is_whole(catalogue: Path) -> bool:

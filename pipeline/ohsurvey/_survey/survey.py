@@ -96,7 +96,7 @@ def run_survey(
             if not run.job.keep_empty:
                 folder.discard_spectra()
             with suppress(UnfinishedError):
-                return merge_run(folder, progress, manifest=run.manifest)
+                return merge_run(folder, progress, manifest=run.manifest, pool=workers)
             run.read_ledger()
     raise keeps_failing(folder)
 

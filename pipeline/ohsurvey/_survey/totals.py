@@ -51,6 +51,14 @@ class Totals:
             name, reason = name.decode(), reason.decode()
             self.failures.append(reason if reason.startswith(name) else f"{name}: {reason}")
 
+    def join(self, other: "Totals") -> None:
+        """Count what another has counted."""
+        self.statuses = dict(Counter(self.statuses) + Counter(other.statuses))
+        self.detections += other.detections
+        self.components += other.components
+        self.flagged += other.flagged
+        self.failures = (self.failures + other.failures)[:FAILURES_SHOWN]
+
     @property
     def sightlines(self) -> int:
         """The number of sightlines, whatever became of them."""
