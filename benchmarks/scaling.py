@@ -1,6 +1,6 @@
 """How a run scales: with workers, with the master's load, and with the size of the survey.
 
-    python benchmarks/scaling.py [--quick] [--only segments,speedup,feeding,growth,check]
+    python benchmarks/scaling.py [--quick] [--only segments,speedup,feeding,growth,merge,check]
 
 Every figure is a ratio measured in this one run, or a size in bytes. It needs the `test` extra
 and two idle cores, and takes about twenty minutes, of which `segments` takes one.
@@ -62,8 +62,8 @@ def row(work, figure, target, met):
 
 def four_blends(path):
     """A table of four lines with four far-apart blends, each of five overlapping clouds."""
-    rng, velocity = np.random.default_rng(0), np.arange(-120, 120, 0.1)
-    centres = np.add.outer([-90, -30, 30, 90], [-4.5, -2.0, 0.0, 1.8, 4.4]).ravel()
+    rng, velocity = np.random.default_rng(0), np.arange(-70, 70, 0.2)
+    centres = np.add.outer([-51, -17, 17, 51], [-4.5, -2.0, 0.0, 1.8, 4.4]).ravel()
     widths, depths = np.tile([[3.0, 2.2, 1.6, 2.4, 3.2], [0.10, 0.22, 0.30, 0.18, 0.12]], 4)
     profiles = np.exp(-4 * np.log(2) * (np.subtract.outer(velocity, centres) / widths) ** 2)
     table = Table({"velocity": velocity})
@@ -144,6 +144,17 @@ def growth(folder, scale):
         )
 
 
+def merge(folder, scale):
+    config = survey(folder, 500, cloudy=0.01, channels=96, lines=(1665, 1667))
+    config.write_text(config.read_text() + '[storage]\nspectra = "detections"\n')
+    sightlines = probe("multiply", config, "serial", max(int(1000 * scale), 400))["sightlines"]
+    alone, shared = (probe("merge", config, "auto", n)["seconds"] for n in (1, 3))
+    each = [f"{1e6 * seconds / sightlines:.1f} µs" for seconds in (alone, shared)]
+    figure = f"{alone / shared:.1f} ({each[0]} and {each[1]} a sightline)"
+    work = "The master's CPU time in a merge, alone against with workers"
+    row(work, figure, "at least 5", alone / shared >= 5)
+
+
 def check(folder, scale):
     config = survey(folder, int(10_000 * scale), cloudy=0.1, channels=1000, tile_megabytes=256)
     expected, real = probe("forecast", config), probe("run", config)
@@ -153,7 +164,7 @@ def check(folder, scale):
         row(f"`check` against a real run, {words}", f"{ratio:.2f}", "0.5 to 2", 0.5 <= ratio <= 2)
 
 
-BENCHMARKS = {each.__name__: each for each in (segments, speedup, feeding, growth, check)}
+BENCHMARKS = {each.__name__: each for each in (segments, speedup, feeding, growth, merge, check)}
 
 
 def main():

@@ -6,9 +6,12 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 from astropy.table import Table
 
 import ohsurvey
+from ohsurvey._catalogue.parts import read_part, write_part
+from ohsurvey._catalogue.rows import concatenate
 from ohsurvey._extraction.describe import describe
 from ohsurvey._extraction.field import open_field
 from ohsurvey._settings.load import load_config, load_fit_config
@@ -118,10 +121,40 @@ def empty(config):
 
 
 def merge(config):
-    """The merge's CPU time and memory."""
-    began = time.process_time()
-    merge_run(RunFolder(config.output), QUIET)
-    return {"seconds": time.process_time() - began, "memory": peak_memory()}
+    """The CPU time and memory of the merge's master."""
+    with workers_on_demand(config.execution, QUIET) as pool:
+        workers = pool if config.execution.workers > 1 else None
+        if workers:
+            workers()
+        began = time.process_time()
+        merge_run(RunFolder(config.output), QUIET, pool=workers)
+        return {"seconds": time.process_time() - began, "memory": peak_memory()}
+
+
+def multiply(config):
+    """Run a survey of one tile, and repeat its results under new keys, as if it were far larger."""
+    copies, config = config.execution.workers, with_execution(config, {"workers": 1})
+    run_survey(config, quiet=True)
+    folder, rng = RunFolder(config.output), np.random.default_rng(0)
+    (path,) = folder.parts()
+    rows, attrs = read_part(path)
+    path.unlink()
+    size = len(rows["sightlines"])
+
+    def copy(number):
+        copied = {name: array.copy() for name, array in rows.items()}
+        for table in (a for a in copied.values() if "sightline" in (a.dtype.names or ())):
+            table["sightline"] += number * size
+            for column in (table[name] for name in table.dtype.names):
+                if column.dtype.kind == "f" and len(np.unique(column)) > 20:
+                    column *= 1 + 1e-3 * rng.random(len(column))  # or it would compress too well
+        return copied
+
+    for numbers in np.array_split(rng.permutation(copies), copies // 20):
+        done = [(0, size * n, size * (n + 1)) for n in numbers.tolist()]
+        own = attrs | {"sizes": [(0, copies * size)], "done": done}
+        write_part(folder.new_part_path(WHOLE), concatenate(map(copy, numbers)), own)
+    return {"sightlines": copies * size}
 
 
 def expected(config):
@@ -142,7 +175,7 @@ if __name__ == "__main__":
         print(json.dumps(table(Path(path), int(workers))))
         sys.exit()
     probes = {"forecast": expected, "run": whole} | {
-        f.__name__: f for f in (work, unshared, batch, empty, merge)
+        f.__name__: f for f in (work, unshared, batch, empty, merge, multiply)
     }
     config = with_execution(load_config(Path(path)), {"backend": backend, "workers": int(workers)})
     print(json.dumps(probes[what](config)))

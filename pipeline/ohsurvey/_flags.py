@@ -27,6 +27,9 @@ class Flag(IntFlag):
     EDITED = 1048576
 
 
+# Blends and unresolved lines are ordinary, and their intervals allow for them. An edit is meant.
+DOUBTFUL = ~(Flag.BLENDED | Flag.UNRESOLVED | Flag.EDITED)
+
 MEANINGS = {
     Flag.POOR_FIT: "The residuals, over the segment or under a component, are larger than noise.",
     Flag.UNRESOLVED: "The FWHM is under 1.5 channels, or may be under one. Use the integrated "

@@ -60,6 +60,7 @@ def test_workers_share_the_reading_and_the_segments(
     monkeypatch.setattr(fit, "TABLES_AT_ONCE", 1)
     output = command("fit", *tables, "-o", tmp_path / "a.h5", "--workers", 2)
     assert "shared the segments of 1 sightline" in output
+    assert "2 features (2 components) in 1 sightline" in output
     assert science(tmp_path / "a.h5") == unbroken
 
 

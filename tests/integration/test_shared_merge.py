@@ -34,7 +34,7 @@ def everything(run):
         tables = {name: (file[name].dtype, file[name][()].tobytes()) for name in TABLES}
     spectra = [[(s.velocity, s.value) for s in r.sightline.spectra] for r in catalogue.records()]
     counts = json.loads((run / "summary.json").read_text())
-    counts = [counts[name] for name in ("statuses", "detections", "components", "flagged")]
+    counts = [counts[name] for name in ("statuses", "detections", "components", "features")]
     return tables, spectra, list(catalogue.draws()), counts, vars(catalogue.metadata)
 
 

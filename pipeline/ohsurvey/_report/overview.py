@@ -9,11 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ohsurvey._catalogue.reader import Catalogue
-from ohsurvey._flags import Flag
+from ohsurvey._flags import DOUBTFUL
 from ohsurvey._sightline import LINES, Array
 
-# Blends and unresolved lines are ordinary, and their intervals allow for them. An edit is meant.
-DOUBTFUL = ~(Flag.BLENDED | Flag.UNRESOLVED | Flag.EDITED)
 PEAKS = [f"{kind}_{line}" for kind in ("tau", "tb") for line in (1667, 1665, 1612, 1720)]
 SIGHTLINES_AT_ONCE = 16_384  # some 10 MB, however large the catalogue
 

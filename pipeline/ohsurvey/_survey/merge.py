@@ -143,7 +143,7 @@ def merge_into(
     with CatalogueWriter(path, metadata, still_ours) as writer:
         for rows in _each_once(parts, ledger):
             writer.append(rows)
-            totals.add(rows["sightlines"], rows["components"])
+            totals.add(rows)
             progress.update(totals.sightlines, total)
             stop_if_asked()
         return conclude(writer, totals, ledger)

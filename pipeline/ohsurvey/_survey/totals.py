@@ -4,11 +4,11 @@ import shlex
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ohsurvey._catalogue.rows import Rows
+from ohsurvey._flags import DOUBTFUL
 from ohsurvey._survey.progress import counted
 from ohsurvey._survey.state.ledger import FAILED, INCOMPLETE
 from ohsurvey._survey.state.shards import Shard
@@ -27,6 +27,10 @@ class Totals:
         The number of sightlines with each status.
     detections
         Sightlines with at least one component.
+    flagged
+        Components with any flag.
+    features, doubtful
+        Features, and those with a flag that calls for a look. Format 1 did not count them.
     failures
         The name and reason of the first few sightlines that failed.
     """
@@ -38,9 +42,14 @@ class Totals:
     components: int = 0
     flagged: int = 0
     failures: list[str] = field(default_factory=list)
+    features: int = 0
+    doubtful: int = 0
 
-    def add(self, sightlines: NDArray[Any], components: NDArray[Any]) -> None:
-        """Count more rows of the two tables."""
+    def add(self, rows: Rows) -> None:
+        """Count more sightlines."""
+        sightlines, components = rows["sightlines"], rows["components"]
+        self.features += len(rows["features"])
+        self.doubtful += int(np.count_nonzero(rows["features"]["flags"] & int(DOUBTFUL)))
         more = Counter({s.decode(): n for s, n in Counter(sightlines["status"].tolist()).items()})
         self.statuses = dict(Counter(self.statuses) + more)
         self.detections += int(np.count_nonzero(sightlines["n_components"]))
@@ -57,6 +66,8 @@ class Totals:
         self.detections += other.detections
         self.components += other.components
         self.flagged += other.flagged
+        self.features += other.features
+        self.doubtful += other.doubtful
         self.failures = (self.failures + other.failures)[:FAILURES_SHOWN]
 
     @property
@@ -83,8 +94,13 @@ class Totals:
             lines.append(f"  and {more:,} more: see `reason` in the sightlines table")
         if self.statuses.keys() & {"ok", INCOMPLETE}:
             found = counted(self.components, "component")
-            where = f" in {counted(self.detections, 'sightline')}, {self.flagged:,} flagged"
-            lines.append(found + where * bool(self.components))
+            where = f"in {counted(self.detections, 'sightline')}"
+            if self.features:
+                features = counted(self.features, "feature")
+                found = f"{features} ({found}) {where}, {self.doubtful:,} doubtful"
+            elif self.components:
+                found = f"{found} {where}, {self.flagged:,} flagged"
+            lines.append(found)
         else:
             lines.append("Nothing was fitted.")
         lines.append(f"{'PARTIAL catalogue' if self.partial else 'Catalogue'}: {self.path}")

@@ -127,7 +127,7 @@ def measure(volume: Volume) -> Contents | None:
     flagged = (table for table in tables.values() if "flags" in (table.dtype.names or ()))
     flags = {int(value) for table in flagged for value in np.unique(table["flags"])}
     totals = Totals(Path())
-    totals.add(tables["sightlines"], tables["components"])
+    totals.add(tables)
     return Contents({name: len(table) for name, table in tables.items()}, widths, flags, totals)
 
 
