@@ -93,3 +93,12 @@ def test_a_changed_table_is_never_taken_for_done(tables, unbroken, command, tmp_
     output = command(*arguments)
     assert "Resuming" not in output and "holds an unfinished fit" in output
     assert "0 components" in output
+
+
+def test_a_file_that_appears_during_the_fits_is_not_replaced(tables, command, tmp_path):
+    arguments = ("fit", *tables, "-o", tmp_path / "a.h5", "--workers", 1)
+    appear = before_call(Batch, "run", lambda: (tmp_path / "a.h5").write_text("precious"))
+    with Forked(*arguments, before=appear) as process:
+        assert "--overwrite" in finish(process, expected=2)
+    assert (tmp_path / "a.h5").read_text() == "precious"
+    assert "Resuming, with 4" in command(*arguments, "--overwrite")

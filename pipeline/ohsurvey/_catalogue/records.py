@@ -51,7 +51,7 @@ class Record:
     Attributes
     ----------
     status
-        ``ok``, ``failed``, or why there was nothing to fit. Only ``ok`` comes with a fit.
+        ``ok`` or ``incomplete``, which come with a fit; ``failed``; or why there was none to make.
     reason
         What went wrong, in words.
     field

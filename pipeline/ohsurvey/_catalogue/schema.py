@@ -108,7 +108,7 @@ TABLES: dict[str, tuple[Column, ...]] = {
         Column("glat", "<f8", "Galactic latitude", "pos.galactic.lat", "deg"),
         Column("x", "<f8", "Pixel along the first sky axis, from 0", "pos.cartesian.x", "pix"),
         Column("y", "<f8", "Pixel along the second sky axis, from 0", "pos.cartesian.y", "pix"),
-        Column("status", TEXT, "ok, failed, or why there was nothing to fit", "meta.code.status"),
+        Column("status", TEXT, "ok, incomplete, failed, or why not fitted", "meta.code.status"),
         Column("n_components", "<i4", "Number of components; 0 if not fitted", "meta.number"),
         Column("model", "S13", "optical_depth, on_off or brightness", "meta.code.class"),
         *per_line("rms_tau_LINE", "Noise in one channel of tau at LINE MHz", "stat.stdev"),

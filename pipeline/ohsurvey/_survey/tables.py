@@ -174,6 +174,7 @@ def fit_tables(
                     progress.say(f"{beginning(ledger.n_done)} from {folder.path}.")
                 if master.has_work:
                     master.run(pool())
+                refuse_to_overwrite(output, overwrite)  # It may have appeared during the fits.
                 with suppress(UnfinishedError):
                     totals, _ = merge_into(output, folder, manifest, progress, inputs=source.inputs)
                     shutil.rmtree(folder.path, ignore_errors=True)
