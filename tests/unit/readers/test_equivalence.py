@@ -19,6 +19,8 @@ from ohsurvey._settings.inputs import LineInput, Sightlines, TableSettings
 from ohsurvey._settings.load import load_config
 from support.cubes import REST, C, header_of, position, sky_axes
 
+pytestmark = pytest.mark.slow
+
 one_of = st.sampled_from
 V = 100 + 0.5 * np.arange(12)
 TB = np.random.default_rng(0).normal(0, 1, 12)
