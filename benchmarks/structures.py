@@ -75,7 +75,7 @@ def main() -> None:
     parser.add_argument("--channels", type=int, default=400, help="of each line")
     parser.add_argument("--write", type=Path, help="only write the larger map's catalogue")
     arguments = parser.parse_args()
-    squares = int(np.ceil(np.sqrt(arguments.pixels) / SQUARE))
+    squares = max(1, round(np.sqrt(arguments.pixels) / SQUARE))
     if arguments.write:
         write_map(arguments.write, squares, arguments.channels)
         return

@@ -31,6 +31,8 @@ def structure_row(structure: Structure, grid: Grid, lattice: Lattice) -> Columns
     """All but the structure's number and field."""
     sums, kind = structure.sums(), "tau" if grid.absorption else "tb"
     middle, spread = _moments(sums.extent)
+    # Averaging over cells, and interpolating between them, has widened the smooth model.
+    spread -= (grid.beam.cell**2 - 1) / 4 * np.eye(2)
     y, x = lattice.to_cube(*middle)
     row: Columns = {
         name: own[0] for name, own in _sky(lattice, np.array([y]), np.array([x])).items()
@@ -83,6 +85,7 @@ def _flags(
         StructureFlag.GAPS: sums.unseen > NOTABLE_SHARE * sums.smooth,
         StructureFlag.COMPACT: length < COMPACT_BEAMS * grid.beam.sigma,
         StructureFlag.INVERTED: sums.mean[strongest, 0] < 0,
+        StructureFlag.AMBIGUOUS: sums.ambiguous > NOTABLE_SHARE * sums.smooth,
         StructureFlag.SEAM: structure.disputed,
         StructureFlag.CROWDED: structure.crowded,
     }

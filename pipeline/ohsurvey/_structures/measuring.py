@@ -40,8 +40,9 @@ class Sums:
     spectra, spectrum_noise
         For each line, the sums over each channel; and the variance of a channel of mean weight, the
         sum of the weights, and that of the weighted shifts in velocity.
-    smooth, unseen, at_edge, blended
-        The smooth area in all; without data; on the map's border; and under another cloud's line.
+    smooth, unseen, at_edge, blended, ambiguous
+        The smooth area in all; without data; on the map's border; under another cloud's line; and
+        in pieces that might be two clouds.
     chi2, dof
         Of the pixels' residuals, weighted by the cloud's own line.
     saturated
@@ -62,6 +63,7 @@ class Sums:
     unseen: float
     at_edge: float
     blended: float
+    ambiguous: float
     chi2: float
     dof: float
     saturated: int
@@ -279,6 +281,7 @@ class _Measurement:
             unseen=float(smooth[on_map & ~at].sum()),
             at_edge=float(smooth[border & at].sum()),
             blended=float(smooth[blended & at].sum()),
+            ambiguous=float(smooth[at].sum()) * shape.piece.ambiguous,
             chi2=float(self.misfit[k, 0]),
             dof=float(self.misfit[k, 1]),
             saturated=int(

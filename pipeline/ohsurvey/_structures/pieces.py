@@ -46,6 +46,7 @@ class Piece:
     centre: Array
     fwhm: Array
     errors: Array
+    ambiguous: bool
 
     def cropped(self, box: Box) -> "Piece":
         """The part in a smaller box."""
@@ -105,7 +106,17 @@ def _piece(name: Name, view: Box, patch: Patch, cloud: Cloud, errors: Array) -> 
     centre, fwhm = filled(np.array([cloud.centre, cloud.fwhm]), cloud.support)[0]
     errors = filled(errors, cloud.support)[0].astype(np.float32)
     piece = Piece(
-        name, view, cloud.ratios, extent, snr * extent, cloud.area, areas, centre, fwhm, errors
+        name,
+        view,
+        cloud.ratios,
+        extent,
+        snr * extent,
+        cloud.area,
+        areas,
+        centre,
+        fwhm,
+        errors,
+        cloud.ambiguous,
     )
     ys, xs = (
         slice(outer.start + inner.start, outer.start + inner.stop)

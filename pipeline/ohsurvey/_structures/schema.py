@@ -22,6 +22,7 @@ class StructureFlag(IntFlag):
     INVERTED = 256
     SEAM = 512
     CROWDED = 1024
+    AMBIGUOUS = 2048
 
 
 MEANINGS = {
@@ -38,6 +39,7 @@ MEANINGS = {
     StructureFlag.SEAM: "Neighbouring patches divided a blend differently, so it may go on under "
     "another number.",
     StructureFlag.CROWDED: "The search reached a limit on its work, and may have missed clouds.",
+    StructureFlag.AMBIGUOUS: "Two clouds would describe it nearly as well as one.",
 }
 
 

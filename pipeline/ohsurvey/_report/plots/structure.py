@@ -51,12 +51,13 @@ def plot_structure(structures: Structures, number: int) -> Figure:
 
     tall = float(np.clip(strength.shape[0] / strength.shape[1], 0.5, 1.3))
     rows = -(-len(lines) // 2)
-    heights = [1.9 * tall + 1.0, 1.5 * rows + 0.4]
+    heights = [1.9 * tall + 1.0, 1.5 * rows + 0.7]
     figure = Figure(figsize=(PAGE_WIDTH, sum(heights) + 0.4), layout="constrained")
     above, below = figure.subfigures(2, 1, height_ratios=heights)
     kind, line = strongest.split("_")
     label = "∫τ dv (km s$^{-1}$)" if kind == "tau" else r"∫$T_\mathrm{B}$ dv (K km s$^{-1}$)"
-    precise = high - strength <= 2 * np.nanpercentile(high - strength, 25)
+    error = high - strength  # noisy pixels do not set the colours, unless they are significant
+    precise = (error <= 2 * np.nanpercentile(error, 25)) | (np.abs(strength) > 4 * error)
     panels = [
         (strength, precise, 0.0, "viridis", f"{label}, {line} MHz"),
         (np.where(shown, velocity, np.nan), shown, 0.4, "coolwarm", VELOCITY_LABEL),
@@ -83,8 +84,9 @@ def plot_structure(structures: Structures, number: int) -> Figure:
         _draw_spectrum(frame(axes), spectra[spectra["line"] == int(name[-4:])], name)
     for axes in grid.flat[len(lines) :]:
         axes.remove()
+    fullest = max(grid.flat, key=lambda axes: len(axes.lines))
     below.supxlabel(VELOCITY_LABEL)
-    grid[0, 0].legend(loc="upper right", fontsize=6.5)
+    below.legend(*fullest.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     figure.suptitle(_title(row))
     return figure
 

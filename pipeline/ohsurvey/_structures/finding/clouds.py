@@ -65,6 +65,8 @@ class Cloud:
         Each cell's own departure from the ratios, the centre and ln(FWHM), in that order.
     stiffness
         For each smooth field, its index among the priors of `smoothness`.
+    ambiguous
+        Whether two clouds would do nearly as well.
     """
 
     support: Mask
@@ -72,6 +74,7 @@ class Cloud:
     ratios: Array
     rough: Array
     stiffness: tuple[int, ...]
+    ambiguous: bool = False
 
     @classmethod
     def new(cls, support: Mask, fields: Any, ratios: Array, stiffness: tuple[int, ...]) -> "Cloud":

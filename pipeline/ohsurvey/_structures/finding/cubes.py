@@ -103,9 +103,9 @@ class LineCube:
         return 1 / (2 * np.sqrt(np.pi * variance) * self.channel_width)
 
     def channels(self, low: float, high: float) -> slice:
-        """The channels that may lie in a range of velocities."""
+        """The channels that may lie in a range of velocities, and those that smoothing reaches."""
         ends = np.searchsorted(self.velocity, [low - self.shift.max(), high - self.shift.min()])
-        return slice(max(int(ends[0]) - 1, 0), min(int(ends[1]) + 1, len(self.velocity)))
+        return slice(max(int(ends[0]) - 2, 0), min(int(ends[1]) + 2, len(self.velocity)))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The clouds of one patch: add what the filters find, then split and merge by the evidence."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -23,6 +24,7 @@ CREDIT, CREDIT_EACH_RATIO, MOST_FACTORS = 2.75, 1.3, 2.0
 # unless the one's width had to swell. A string of round clouds can be simpler than a curved
 # filament, but does no better at that.
 CLOSER = 3.5  # in simulations, filaments gained under 2.5 and blends over 5
+NEARLY = 4.0  # a split that fails by less than this in ln(evidence) is flagged
 FAINTEST_PART = 5.0  # S/N of either half of a split
 WORTH_SPLITTING = 10.0  # S/N of the whole
 NEIGHBOURLY = 0.03  # likeness above which two clouds are refitted together
@@ -117,12 +119,14 @@ class Decomposition:
         each = CREDIT + CREDIT_EACH_RATIO * (len(self.patch.cubes) - 1)
         return float(each * min(factors, MOST_FACTORS))
 
+    def _gain(self, more: JointFit, fewer: JointFit, count: int) -> float:
+        return more.ln_evidence - fewer.ln_evidence + self._credit(more.clouds()[:count])
+
     def _needs_more(self, more: JointFit, fewer: JointFit, count: int) -> bool:
         """Whether the first `count` clouds of `more` beat the `count` − 1 that begin `fewer`."""
-        gain = more.ln_evidence - fewer.ln_evidence + self._credit(more.clouds()[:count])
         swells = count == 2 and fewer.start[0].stiffness[LN_FWHM] > 0
         closer = more.ln_likelihood(2 * (count - 1)) - fewer.ln_likelihood(count - 1)
-        return gain > 0 and (swells or closer > CLOSER)
+        return self._gain(more, fewer, count) > 0 and (swells or closer > CLOSER)
 
     def _try(
         self, old: Sequence[int], choices: Sequence[list[Cloud]], surely: bool = False
@@ -146,9 +150,11 @@ class Decomposition:
         if len(old) == 2:
             if present and self._needs_more(present, best, 2):
                 return False
-        elif not self._is_sound(clouds, count) or (
-            present and not self._needs_more(best, present, count)
-        ):
+        elif not self._is_sound(clouds, count):
+            return False
+        elif present and not self._needs_more(best, present, count):
+            if old and self._gain(best, present, count) > -NEARLY:
+                self.clouds[old[0]] = replace(self.clouds[old[0]], ambiguous=True)
             return False
         for number in old:
             del self.clouds[number]
@@ -164,11 +170,12 @@ class Decomposition:
             return False
         if count == 2 and (
             min(map(self.patch.total_snr, clouds[:2])) < FAINTEST_PART
-            or not proposals.distinct(*clouds[:2])
+            or not proposals.distinct(self.patch, *clouds[:2])
         ):
             return False
         return not any(
-            self.patch.likeness(new, other) > COINCIDENT and not proposals.distinct(new, other)
+            self.patch.likeness(new, other) > COINCIDENT
+            and not proposals.distinct(self.patch, new, other)
             for new in clouds[:count]
             for other in clouds[count:]
         )
@@ -214,7 +221,7 @@ class Decomposition:
             return False
         choices, distinct = (
             [[proposals.merged(self.patch, one, other)]],
-            proposals.distinct(one, other),
+            proposals.distinct(self.patch, one, other),
         )
         choices += [[max(one, other, key=self.patch.total_snr)]] * distinct
         done = self._is_new_trial(*numbers) and self._try(numbers, choices, surely=not distinct)

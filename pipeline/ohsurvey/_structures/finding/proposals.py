@@ -31,6 +31,7 @@ SEPARATE_SNR = 5.0  # that a detached part needs, to be a cloud of its own
 TOUCHING_OVERLAP = 0.3  # of two profiles where their clouds meet; 0.93 FWHM apart
 # Lines closer than this many FWHMs, whose widths differ by less than this factor, are one cloud's.
 DISTINCT_CENTRES, DISTINCT_WIDTHS = 0.4, 1.6
+RESOLUTION = 1.5  # channels, added in quadrature to the FWHMs for that test
 STIFF = (0, 0)
 
 
@@ -135,16 +136,19 @@ def touching(patch: Patch, one: Cloud, other: Cloud) -> bool:
     if not meeting.any():
         return False
     a, b = one.over(meeting), other.over(meeting)
-    overlap = profile_overlap(a.centre, a.fwhm, b.centre, b.fwhm)
+    least = min(cube.channel_width for cube in patch.cubes)
+    overlap = profile_overlap(a.centre, np.hypot(a.fwhm, least), b.centre, np.hypot(b.fwhm, least))
     return bool(np.average(overlap, weights=a.area * b.area) > TOUCHING_OVERLAP)
 
 
-def distinct(one: Cloud, other: Cloud) -> bool:
+def distinct(patch: Patch, one: Cloud, other: Cloud) -> bool:
     """Whether two clouds have different lines where they overlap, or come nearest, on the sky."""
     a, b = (cloud.over(one.support | other.support) for cloud in (one, other))
     weight = np.minimum(a.area, b.area) ** 2 + 1e-300
-    centres = np.average(np.abs(a.centre - b.centre) / np.sqrt(a.fwhm * b.fwhm), weights=weight)
-    widths = np.average(np.abs(np.log(a.fwhm / b.fwhm)), weights=weight)
+    least = RESOLUTION * min(cube.channel_width for cube in patch.cubes)
+    first, second = np.hypot(a.fwhm, least), np.hypot(b.fwhm, least)
+    centres = np.average(np.abs(a.centre - b.centre) / np.sqrt(first * second), weights=weight)
+    widths = np.average(np.abs(np.log(first / second)), weights=weight)
     return bool(np.hypot(centres / DISTINCT_CENTRES, widths / np.log(DISTINCT_WIDTHS)) > 1)
 
 
