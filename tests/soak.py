@@ -243,6 +243,7 @@ def soak(root, faults, seed):
                 break
         if status != 0 or not field.is_finished():
             field.finish()
+        print(f"{endings.total()} of {faults} faults", file=sys.stderr, flush=True)
     return endings
 
 

@@ -5,11 +5,13 @@ import shutil
 import sys
 from contextlib import contextmanager
 
+import dask
 import pytest
+from distributed import LocalCluster
 
 import ohsurvey
 from ohsurvey._survey.pools import dask as backend
-from support import saboteur
+from support import saboteur, tasks
 from support.reference import SHARING, write_crowded_field
 from support.surveys import BIN, started, wait_for, write_config
 
@@ -58,6 +60,22 @@ def test_paused_workers_end_the_run_with_the_cause(
     with worker(scheduler, "--no-nanny", "--memory-limit", "4GB", environment=PAUSED):
         output = command("run", reference.config(tmp_path), "--scheduler", scheduler, expected=2)
     assert "paused every worker" in output and "--memory-limit" in output
+
+
+def test_a_paused_workers_tasks_go_to_the_others(monkeypatch, capsys):
+    monkeypatch.setattr(backend, "PAUSED_SECONDS", 0.5)
+    monkeypatch.setattr(backend, "CENSUS_SECONDS", 0.2)
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.scheduler.work-stealing": False}),
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, processes=False, memory_limit=0, **local
+        ) as cluster,
+        backend.Dask(2, cluster.scheduler_address) as pool,
+    ):
+        done = [number for number, _ in pool.map_unordered(tasks.pause_first_worker, range(8))]
+    assert sorted(done) == list(range(8)) and "paused 1 worker" in capsys.readouterr().err
 
 
 def test_workers_need_neither_the_cubes_nor_the_run_folder(scheduler, reference, command, tmp_path):

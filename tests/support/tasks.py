@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from dataclasses import dataclass
 
 from ohsurvey._errors import InputError
@@ -44,3 +45,16 @@ class Treacherous(Cubes):
             if key == self.broken:
                 object.__setattr__(sightline.spectra[0], "line", 1420)
         return entries
+
+
+def pause_first_worker(number):
+    """Leave the dask worker called 0 paused, as dask does when its memory is short."""
+    from distributed import get_worker
+    from distributed.core import Status
+
+    worker = get_worker()
+    if worker.name == 0:
+        time.sleep(0.5)  # so that its next task is already with it
+        worker.loop.add_callback(setattr, worker, "status", Status.paused)
+    time.sleep(0.1)
+    return number
