@@ -1,6 +1,6 @@
 """What a column is, and how rows are filled by the names of their columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,4 +80,14 @@ def conformed(array: NDArray[Any], columns: Sequence[Column]) -> NDArray[Any]:
     result = np.empty(len(array), row_dtype(columns, widths))
     for column in columns:
         result[column.name] = array[column.name] if column.name in present else column.blank
+    return result
+
+
+def table_of(columns: Sequence[Column], values: Iterable[Any]) -> NDArray[Any]:
+    """Rows from the values of each column in turn. Text is given as bytes."""
+    arrays = {c.name: np.asarray(own, c.dtype) for c, own in zip(columns, values, strict=True)}
+    widths = {name: array.itemsize for name, array in arrays.items()}
+    result = np.empty(len(arrays[columns[0].name]), row_dtype(columns, widths))
+    for name, array in arrays.items():
+        result[name] = array
     return result

@@ -79,7 +79,8 @@ def force(
 def reject(fit: SightlineFit, numbers: Iterable[int]) -> list[Forced]:
     """For each blend that loses a component, its range with the others as the start of its fit."""
     clouds = [_medians(component) for component in fit.components]
-    rejected, forced = set(numbers), []
+    rejected = set(numbers)
+    forced: list[Forced] = []
     for blend in _blends(clouds):
         if rejected & blend:
             others = [cloud for i, cloud in enumerate(clouds) if i not in blend]

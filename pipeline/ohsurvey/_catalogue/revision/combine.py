@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ohsurvey._catalogue.columns import TEXT, Column
+from ohsurvey._catalogue.columns import TEXT, Column, table_of
 from ohsurvey._catalogue.metadata import Field, Metadata, differences
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.records import encode
@@ -57,9 +57,7 @@ def combine(
             )
             for f in fields
         ]
-        writer.add_table(
-            "fields", FIELDS, np.rec.fromrecords(listed, names=[c.name for c in FIELDS])
-        )
+        writer.add_table("fields", FIELDS, table_of(FIELDS, zip(*listed, strict=True)))
         writer.add_table("overlaps", OVERLAPS, overlaps)
         edits = [
             _shifted(catalogue.array("edits"), offset)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ohsurvey._catalogue.columns import TEXT, Column
+from ohsurvey._catalogue.columns import TEXT, Column, table_of
 from ohsurvey._catalogue.metadata import differences, updated
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.records import Record, encode
@@ -56,7 +56,8 @@ class Corrections:
 
     def then(self, record: Record, edits: Mapping[str, Edit]) -> "Corrections":
         """With these edits of one file as well. Raises `InputError` if one cannot apply."""
-        settings, rejected = self.settings, set()
+        settings = self.settings
+        rejected: set[int] = set()
         forced: list[Forced] = []
         for label, edit in edits.items():
             _check(label, edit, record)
@@ -134,7 +135,7 @@ def edit_rows(
             state = [json.dumps(changes), json.dumps([*map(asdict, planned[key].forced)])]
         text = _toml(edit.model_dump(mode="json", exclude_defaults=True))
         rows.append((key, number, edit.checked, *map(encode, (edit.note, text, *state))))
-    return np.rec.fromrecords(earlier + rows, names=[column.name for column in EDITS])
+    return table_of(EDITS, zip(*earlier, *rows, strict=True))
 
 
 def _toml(value: Any) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from ohsurvey._catalogue.columns import TEXT, Column
+from ohsurvey._catalogue.columns import TEXT, Column, table_of
 from ohsurvey._catalogue.metadata import Field
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.records import encode
@@ -61,7 +61,7 @@ def find_overlaps(
         separation <= np.maximum(reach[later], reach[earlier]),
         rows["name"][later] == rows["name"][earlier],
     ]
-    return np.rec.fromarrays(columns, names=[column.name for column in OVERLAPS])
+    return table_of(OVERLAPS, columns)
 
 
 def _arcsec(chord: Array) -> Array:
