@@ -198,7 +198,7 @@ class Catalogue:
         """All that is stored of these ascending rows of `sightlines`, in today's format."""
         with self._open() as file:
             index = _gather(file, "index", np.column_stack([chosen, np.ones_like(chosen)]))
-            held = [name for name in PER_SIGHTLINE if name in index.dtype.names]
+            held = [name for name in PER_SIGHTLINE if name in (index.dtype.names or ())]
             rows = {name: _gather(file, name, index[name]) for name in held}
             grids = file[location("grids")][()]
             grids = grids[needed_grids(grids, rows["channel_sets"])]

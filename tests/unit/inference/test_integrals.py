@@ -69,6 +69,13 @@ def test_deep_absorption_is_integrated_as_optical_depth():
     assert abs(found.value - 1.0645 * 2.5 * 3) < 3 * found.error < 0.2
 
 
+def test_the_noise_in_a_black_core_does_not_swamp_the_integral():
+    record = make_record(0, None, [cloud(0, 3, (0, 0, 12, 0), [1667])], lines=[1667])
+    found = integrate(record.channels({})[0], -6, 6)
+    assert found.value == pytest.approx(1.0645 * 12 * 3, rel=0.1)
+    assert found.error < 1
+
+
 def test_absorption_noisier_than_its_continuum_averages_to_zero():
     noise = np.random.default_rng(2).normal(size=(200, 401))
     values = [integrate(unfitted(x, kind="absorption"), 0, 4).value for x in noise]

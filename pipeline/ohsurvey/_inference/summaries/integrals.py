@@ -131,7 +131,9 @@ def integrate_stack(stack: Stack, lo: float, hi: float) -> Array:
     model, rms = stack.signal, np.where(usable, stack.rms, 0.0)
     if stack.is_absorption and model.any():
         transmission = np.maximum(1 - model, MIN_TRANSMISSION)
-        model, weights = -np.log(transmission), weights / transmission
+        # Where less gets through than the noise, a residual says little more about τ.
+        weights = weights / np.maximum(transmission, np.minimum(rms, 1.0))
+        model = -np.log(transmission)
     if stack.baseline_terms:
         line_free = (width == 0) & (np.abs(stack.signal) < LINE_FREE * rms)
         flanks = _flanks(width > 0, line_free)
