@@ -73,7 +73,7 @@ def test_the_noise_in_a_black_core_does_not_swamp_the_integral():
     record = make_record(0, None, [cloud(0, 3, (0, 0, 12, 0), [1667])], lines=[1667])
     found = integrate(record.channels({})[0], -6, 6)
     assert found.value == pytest.approx(1.0645 * 12 * 3, rel=0.1)
-    assert found.error < 1
+    assert found.error < 1.2  # about 1 in τ for each of 16 black channels of 0.25 km/s
 
 
 def test_absorption_noisier_than_its_continuum_averages_to_zero():
