@@ -15,6 +15,7 @@ from ohsurvey._settings.base import Section
 from ohsurvey._settings.fit import PRESETS, FitSettings
 from ohsurvey._settings.inputs import LineInput
 from ohsurvey._settings.load import RunConfig
+from ohsurvey._structures import schema as structures
 
 DOCS = Path(__file__).resolve().parent
 MARK = "<!-- The rest is written by `make docs`. -->\n"
@@ -105,12 +106,30 @@ def catalogue_reference():
     return "\n".join(lines) + "\n"
 
 
+def structures_reference():
+    lines = ["", "## Flags", "", "| Flag | Bit | Meaning |", "| --- | --- | --- |"]
+    for flag, meaning in structures.MEANINGS.items():
+        lines.append(f"| `{structures.flag_names(flag)}` | {int(flag)} | {meaning} |")
+    lines += [
+        "",
+        "## Columns",
+        "",
+        "± marks a value that has `_lo` and `_hi` columns, one error below and above it.",
+    ]
+    lines += ["In `structures`, the velocity, width, gradient and strengths each have an `_err`."]
+    for table, columns in structures.TABLES.items():
+        values = [column for column in columns if not column.name.endswith("_err")]
+        lines += ["", f"### `{table}`", "", *column_rows(values)]
+    return "\n".join(lines) + "\n"
+
+
 def main(check):
     """Rewrite the pages that are out of date or, with `check`, name them and fail."""
     stale = []
     for name, reference in (
         ("settings.md", settings_reference),
         ("catalogue.md", catalogue_reference),
+        ("structures.md", structures_reference),
     ):
         page = (DOCS / name).read_text(encoding="utf-8")
         fresh = page.partition(MARK)[0] + MARK + reference()

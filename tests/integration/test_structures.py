@@ -9,7 +9,7 @@ from ohsurvey._cli.main import main
 from ohsurvey._simulation.extended import Telescope
 from ohsurvey._structures.file import Structures
 from support.fields import write_cubes, write_pixels
-from support.surveys import ohsurvey
+from support.surveys import MPI_ENVIRONMENT, MPIEXEC, ohsurvey
 
 TABLES = ("structures", "members", "spectra")
 
@@ -40,6 +40,9 @@ def test_a_cloud_across_patches_is_one_structure_whatever_the_workers(tmp_path):
 
     ohsurvey("link", catalogue, "-o", tmp_path / "two.h5", "--workers", 2, "--region", 1)
     assert contents(tmp_path / "two.h5") == contents(tmp_path / "one.h5")
+    ranks = {"launcher": (*MPIEXEC, 2), "environment": MPI_ENVIRONMENT}
+    ohsurvey("link", catalogue, "-o", tmp_path / "mpi.h5", "--region", 2, **ranks)
+    assert contents(tmp_path / "mpi.h5") == contents(tmp_path / "one.h5")
 
 
 def test_a_run_that_dropped_its_spectra_links_from_its_cubes_or_says_so(tmp_path, capsys):

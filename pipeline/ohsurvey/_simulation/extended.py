@@ -72,9 +72,9 @@ class Telescope:
         """In each pixel, over all channels and lines. Absorption by clouds ``among`` lowers it."""
         dimmed = np.zeros(self.shape)
         for other in among if self.continuum is not None else ():
-            squares = cloud.fwhm**2 + 2 * other.fwhm**2  # its mean τ under the square of the line
-            apart = (cloud.centre - other.centre) ** 2 / squares
-            dimmed += other.peak * other.fwhm * np.sqrt(2 / squares) * 0.5 ** (8 * apart)
+            widths = cloud.fwhm**2 + 2 * other.fwhm**2  # its mean τ under the square of the line
+            apart = (cloud.centre - other.centre) ** 2 / widths
+            dimmed += other.peak * other.fwhm * np.sqrt(2 / widths) * 0.5 ** (8 * apart)
         squares = sum(cloud.ratios[line] ** 2 * line / 1667 for line in self.lines)
         channels = GAUSSIAN_AREA * cloud.fwhm / (np.sqrt(2) * self.channel_width)
         return np.abs(cloud.peak) * np.exp(-dimmed) / self.noise * np.sqrt(squares * channels)

@@ -25,10 +25,12 @@ def four_clouds(rng: Generator, telescope: Telescope) -> Scene:
     def cloud(
         place: np.ndarray, beams: float, snr: float, velocity: float, fwhm: float
     ) -> ExtendedCloud:
-        centre = velocity + telescope.slope(rng, *place, rng.uniform(*GRADIENT))
+        centre = velocity + telescope.slope(rng, place[0], place[1], rng.uniform(*GRADIENT))
         anomaly = rng.uniform(-0.3, 0.3)
         ratios = THERMAL | {1612: THERMAL[1612] + anomaly, 1720: THERMAL[1720] - anomaly}
-        return telescope.cloud(rng, telescope.blob(*place, beams), snr, centre, fwhm, ratios)
+        return telescope.cloud(
+            rng, telescope.blob(place[0], place[1], beams), snr, centre, fwhm, ratios
+        )
 
     widths, angle = rng.uniform(*FWHM, 4), rng.uniform(0, 2 * np.pi)
     apart = rng.uniform(4, 6) * np.array([np.sin(angle), np.cos(angle)])

@@ -155,9 +155,9 @@ def with_measured_noise(grid: Grid, spectra: Spectra) -> Grid:
             for own, offset in zip(found, offsets, strict=True):
                 own.append(_correlations(cube, offset))
     widths = []
-    for own, offset in zip(map(np.concatenate, found), offsets, strict=True):
-        if len(own):
-            measured = np.clip(np.median(own), 1e-3, 0.99)
+    for pairs, offset in zip(map(np.concatenate, found), offsets, strict=True):
+        if len(pairs):
+            measured = np.clip(np.median(pairs), 1e-3, 0.99)
             widths.append(np.log(grid.beam.correlation(*offset)) / np.log(measured))
     if not widths:
         return grid

@@ -9,9 +9,9 @@ from ohsurvey._catalogue.fields import fields_of
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._errors import InputError
 from ohsurvey._readers.cubes.beams import Beam
-from ohsurvey._structures.describing import member_rows, spectrum_rows, structure_row
+from ohsurvey._structures.describing import Columns, member_rows, spectrum_rows, structure_row
 from ohsurvey._structures.file import LinkedField, Structures, writing_structures
-from ohsurvey._structures.following import FALSE_STRUCTURES, Following, Mapper, in_turn
+from ohsurvey._structures.following import FALSE_STRUCTURES, Following, Mapper, Structure, in_turn
 from ohsurvey._structures.grid import with_measured_noise
 from ohsurvey._structures.source import Map, NotAMapError
 from ohsurvey._survey.progress import Progress
@@ -45,7 +45,8 @@ def link(
     """
     maps = _maps(catalogue, beam, progress)
     pixels = sum(own.grid.filled.sum() for _, _, own in maps)
-    rows, fields = [], []
+    rows: list[tuple[Columns, Structure, Map]] = []
+    fields = []
     with disk_errors(output), ExitStack() as stack:
         output.parent.mkdir(parents=True, exist_ok=True)
         for name, header, own in maps:

@@ -5,7 +5,7 @@ The areas are free and enter linearly, so they are unbiased however faint the pi
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,7 +109,7 @@ def _profiles(cube: LineCube, row: int, shapes: Sequence[Shape], y: int) -> tupl
 
 def _inverse(normal: Array, added: Array) -> tuple[Array, Array]:
     """Of each pixel's matrix with this added to its diagonal, and the inverse's diagonal."""
-    inverse = np.linalg.inv(normal + added[..., None] * np.eye(added.shape[1]))
+    inverse: Any = np.linalg.inv(normal + added[..., None] * np.eye(added.shape[1]))
     return inverse, np.einsum("pii->pi", inverse)
 
 

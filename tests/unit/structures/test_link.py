@@ -9,6 +9,7 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
+from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._cli.main import main
 from ohsurvey._results import Mask
 from ohsurvey._simulation.extended import Telescope
@@ -224,3 +225,16 @@ def test_a_later_format_is_refused(linked, tmp_path, capsys):
         file.attrs["format_version"] = 99
     assert main(["maps", str(later), "-o", str(tmp_path)]) == 2
     assert "Install a newer" in capsys.readouterr().err
+
+
+def test_a_combined_catalogue_is_linked_field_by_field(linked, tmp_path, capsys):
+    _, catalogue, path = linked
+    tables = write_catalogue(tmp_path / "tables.h5", [make_record()]).path
+    other = write_pixels(tmp_path / "other.h5", one_cloud(snr=5, seed=1)[1], CRPIX2=90.0).path
+    both = tmp_path / "both.h5"
+    assert main(list(map(str, ["combine", tables, other, catalogue.path, "-o", both]))) == 0
+    table = Table.read(link(Catalogue(both)), path="structures")
+    assert list(table["field"]) == ["c", "other"] and "left out" in capsys.readouterr().err
+    (alone,) = Table.read(path, path="structures")
+    for name in ("glat", "x", "total_tb_1667"):
+        assert table[name][0] == pytest.approx(alone[name], rel=0.02)

@@ -137,7 +137,7 @@ class _Grid:
         del best
         beam = self.beams.pop() if len(self.beams) == 1 else ()
         header = map_header(
-            self.metadata.sky_header, self.metadata, self.first, written.binning, beam
+            self.metadata.sky_header, self.metadata, self.first.tolist(), written.binning, beam
         )
         header["CREATOR"] = f"ohsurvey {catalogue.metadata.software_version}"
         header["PARTIAL"] = any(own.metadata.partial for own in self.fields)

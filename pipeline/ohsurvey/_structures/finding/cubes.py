@@ -90,7 +90,7 @@ class LineCube:
         terms = np.minimum(np.maximum(self.baseline_terms, FEWEST_BASELINE_TERMS), most)
         across = np.interp(self.velocity, self.velocity[[0, -1]], [-1, 1])
         count = int(terms.max())
-        return legvander(across, count - 1).T, np.arange(count) < terms[..., None]
+        return legvander(across, count - 1).T.astype(float), np.arange(count) < terms[..., None]
 
     @cached_property
     def blur(self) -> float:

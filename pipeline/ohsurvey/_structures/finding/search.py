@@ -168,7 +168,8 @@ def search(patch: Patch, clouds: Sequence[Cloud], filters: Sequence[Filter]) -> 
     for fwhm in sorted({f.fwhm for f in filters}):
         step = fwhm / STEPS_PER_FWHM
         covered = [np.arange(*np.ceil(cube.edges[[0, -1]] / step)) for cube in patch.cubes]
-        response = Response.of(patch, left, fwhm, step * np.unique(np.concatenate(covered)))
+        centres = (step * np.unique(np.concatenate(covered))).astype(float)
+        response = Response.of(patch, left, fwhm, centres)
         for size in SIZES:
             sums, variances = response.smoothed(size)
             for chosen in (f for f in filters if (f.fwhm, f.size) == (fwhm, size)):

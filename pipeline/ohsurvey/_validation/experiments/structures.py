@@ -115,7 +115,7 @@ def grade(
 
 
 def _trial(trial: Trial) -> list[Row]:
-    rng, rows = trial.rng, []
+    rng, rows = trial.rng, list[Row]()
     for _ in range(NOISE_FIELDS if trial.case["scene"] == "noise" else 1):
         telescope, clouds = SCENES[trial.case["scene"]](rng)
         found, expected = follow(telescope.observe(rng, clouds))
