@@ -124,7 +124,7 @@ class Rung:
     ess
         Effective number of posterior draws; NaN for the null model.
     method
-        ``exact``, ``importance``, ``bridge`` or ``emcee``.
+        ``exact``, ``quadrature``, ``importance``, ``bridge`` or ``emcee``.
     """
 
     n_components: int

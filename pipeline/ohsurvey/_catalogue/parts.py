@@ -33,11 +33,13 @@ def write_part(path: Path, rows: Rows, attrs: Mapping[str, Any] | None = None) -
     # Built in memory, because HDF5 does not recover from a failed write.
     image = io.BytesIO()
     note = np.frombuffer(json.dumps(dict(attrs or {})).encode(), dtype=np.uint8)
+    # Once spectra are dropped, most of a part is its tables, which are largely NaN and padding.
+    compress = "channel_sets" in rows and bool(np.isfinite(rows["channel_sets"]["dropped"]).any())
     # These checksums of HDF5's own guard a reader that takes only some tables.
     with h5py.File(image, "w", libver=("v110", "v110")) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         for name, array in (rows | {"attrs": note}).items():
-            _write_array(file, name, array)
+            _write_array(file, name, array, compress)
     body = image.getbuffer()
     with replacing(path) as temporary, temporary.open("wb") as stream:
         stream.write(body)
@@ -106,11 +108,14 @@ def _numpy_type(encoded: bytes) -> np.dtype[Any]:
     return h5py.h5t.decode(encoded).dtype
 
 
-def _write_array(file: h5py.File, name: str, array: NDArray[Any]) -> None:
+def _write_array(file: h5py.File, name: str, array: NDArray[Any], compress: bool) -> None:
     options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     options.set_obj_track_times(False)
     if len(array) > 0 and (array.dtype.names is not None or name == "attrs"):
         options.set_chunk(array.shape)
+        if compress:
+            options.set_shuffle()
+            options.set_deflate(1)
         options.set_fletcher32()
     stored, space = _stored_type(array.dtype), h5py.h5s.create_simple(array.shape)
     dataset = h5py.h5d.create(file.id, name.encode(), stored, space, dcpl=options)

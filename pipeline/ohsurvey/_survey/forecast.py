@@ -38,7 +38,7 @@ COPIES_OF_A_TILE = 2
 COPIES_OF_A_BATCH = 6
 COPIES_OF_A_PART = 4
 MERGE_BYTES_PER_SIGHTLINE = 18
-TABLES_COMPRESS_TO = 0.25  # in the merged catalogue
+MERGED_TABLES, LEAN_TABLES = 0.45, 0.25  # compressed in the catalogue, and in parts without spectra
 UNITS = {"tau": "τ", "absorption": "1 − exp(−τ)", "texp": "K", "tb": "K"}
 
 
@@ -127,7 +127,8 @@ def _stored_bytes(rows: Rows) -> Array:
     """What rows take in parts and in the catalogue, less the axes that a whole run shares."""
     pools = sum(rows[name].nbytes for name in POOLS)
     tables = sum(array.nbytes for array in rows.values() if array.dtype.names)
-    return pools + tables * np.array([1.0, TABLES_COMPRESS_TO])
+    lean = np.isfinite(rows["channel_sets"]["dropped"]).any()
+    return pools + tables * np.array([LEAN_TABLES if lean else 1.0, MERGED_TABLES])
 
 
 def _trial_fits(
