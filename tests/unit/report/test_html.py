@@ -19,7 +19,7 @@ from ohsurvey._catalogue.writer import CatalogueWriter
 from ohsurvey._cli.main import main
 from ohsurvey._flags import Flag
 from ohsurvey._report import overview
-from ohsurvey._report.html import listing, page
+from ohsurvey._report.html import budget, listing, page
 from ohsurvey._report.html.budget import Spectra
 from ohsurvey._report.html.bundle import Bundle
 from support.results import cloud, make_record, unfitted_record, write_catalogue
@@ -75,6 +75,20 @@ def test_the_budget_is_kept_and_goes_to_the_troubled_and_the_strongest(catalogue
         assert None not in rows["file"][40:51]
         kept.append(set(np.flatnonzero(here)))
     assert {49, 50, 51} <= kept[0] < set(range(41, 52)) < kept[1]
+
+
+def test_quiet_sightlines_never_crowd_out_detections(tmp_path, monkeypatch):
+    """Even when the first sample compresses so well that the next round overflows."""
+    monkeypatch.setattr(budget, "_BYTES_A_CHANNEL", (0.0, 0.0))
+    monkeypatch.setattr(budget, "_SAMPLE", 8)
+    monkeypatch.setattr(budget, "SIGHTLINES_A_FILE", 8)
+    alike = [replace(detection(0, 50.0), key=key) for key in range(8)]
+    quiet = [make_record(key, lines=[1667]) for key in range(8, 60)]
+    catalogue = write_catalogue(tmp_path / "c.h5", [*alike, *quiet, detection(60, 6.0)])
+    page.write_report(catalogue, tmp_path / "report", max_megabytes=0.03)
+    spectra = listed(tmp_path / "report")["spectra"]
+    assert spectra[60] == Spectra.HERE
+    assert Spectra.LEFT_OUT in spectra
 
 
 def test_a_list_too_long_for_a_browser_keeps_the_rows_that_matter(catalogue, tmp_path, monkeypatch):

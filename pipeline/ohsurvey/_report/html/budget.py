@@ -15,9 +15,10 @@ from ohsurvey._report.html.listing import Listing
 # A file is closed at either of these, so that it loads in a few tens of milliseconds.
 SIGHTLINES_A_FILE = 200
 VALUES_A_FILE = 500_000
-_MOST_BYTES_A_CHANNEL = 40.0  # a first guess, which errs high
+_BYTES_A_CHANNEL = (5.0, 40.0)  # what noise alone takes, and a first guess that errs high
 _SAMPLE = 100  # sightlines from which the real figure is then measured
 _FILL = 0.9  # of the room that is left, in each round, since the figure is an average
+_NEGLIGIBLE = 0.05  # of the budget: less room than this does not repay another round
 
 
 class Spectra(IntEnum):
@@ -53,26 +54,35 @@ class FitFiles:
 
     def write(self, most_bytes: float) -> None:
         """Fill the budget in order of interest. Past it, whatever was found keeps its numbers."""
-        self._write_spectra(most_bytes)
-        s = self._listing.sightlines
-        found = (s["components"] > 0) | (s["masers"] > 0) | (s["flags"] != 0) | s["edited"]
-        for rows, script in self._scripts(np.flatnonzero(found & np.isnan(self.file)), False):
+        s, queue = self._listing.sightlines, self._listing.queue()
+        notable = (s["components"] > 0) | (s["masers"] > 0) | (s["flags"] != 0) | s["edited"]
+        first = (notable | s["failed"])[queue]
+        room = self._write_spectra(queue[first], most_bytes, _NEGLIGIBLE * most_bytes)
+        self._write_spectra(queue[~first], room, _NEGLIGIBLE * most_bytes)
+        for rows, script in self._scripts(np.flatnonzero(notable & np.isnan(self.file)), False):
             self._keep(rows, script)
 
-    def _write_spectra(self, room: float) -> None:
-        """Scattered rows are slow to read, so each round is read in the catalogue's order."""
-        queue, cost, most = self._listing.queue(), _MOST_BYTES_A_CHANNEL, _SAMPLE
+    def _write_spectra(self, queue: NDArray[np.intp], room: float, negligible: float) -> float:
+        """Write from the head of a queue, and return the room left; none if it did not all fit.
+
+        Rows are slow to read out of order, so each round is read in the catalogue's order.
+        """
+        (least, cost), most = _BYTES_A_CHANNEL, _SAMPLE
         while len(queue):
-            fitting = np.searchsorted(np.cumsum(self._channels[queue]) * cost, _FILL * room)
+            needed = np.cumsum(self._channels[queue]) * max(cost, least)
+            if room <= negligible and needed[-1] > room:
+                return 0.0
+            fitting = np.searchsorted(needed, _FILL * room)
             chosen, queue = np.split(queue, [np.clip(fitting, 1, most)])
             spent = 0
             for rows, script in self._scripts(np.sort(chosen), True):
                 if spent + len(script) > room:
                     self.spectra[rows[self.spectra[rows] == Spectra.HERE]] = Spectra.LEFT_OUT
-                    return
+                    return 0.0
                 spent += len(script)
                 self._keep(rows, script)
             room, cost, most = room - spent, spent / self._channels[chosen].sum(), len(queue)
+        return room
 
     def _scripts(
         self, rows: NDArray[np.intp], with_spectra: bool

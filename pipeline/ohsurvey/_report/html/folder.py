@@ -13,7 +13,7 @@ _MARKER = "assets/ohsurvey-report.js"
 # Browsers load no module from disk, so these are joined into one script, in this order.
 _SCRIPTS = (
     *("common", "loading", "address", "table", "list", "marks", "review"),
-    *("spectra", "values", "fit", "maps", "masers", "structures", "main"),
+    *("curves", "spectra", "values", "fit", "maps", "masers", "structures", "main"),
 )
 # What this release or an earlier one may have written, apart from the assets that are rewritten.
 _OURS = re.compile(

@@ -57,7 +57,7 @@ def write_structures(
         "integral": f"int_{peak}"
     }
     plain = ("field", "glon", "glat", "n_pixels", "size_major", "snr", "flags")
-    document = {name: table[name] for name in plain} | {"members": members}
+    document: dict[str, Any] = {name: table[name] for name in plain} | {"members": members}
     for name, column in measured.items():
         errors = table[f"{column}_err"].tolist()
         document[name] = table[column]

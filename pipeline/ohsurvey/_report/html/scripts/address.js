@@ -14,7 +14,9 @@ function decoded(text) {
 function readAddress() {
   const hash = location.hash.slice(1);
   // A name that was typed as it is may hold a ? or a %.
-  const typed = [decoded(hash), hash].find((name) => !hash.startsWith("?") && sightlines.name.includes(name));
+  const typed = [decoded(hash), hash].find(
+    (name) => !hash.startsWith("?") && sightlines.name.includes(name),
+  );
   if (typed) return { name: typed };
   const [name, choices] = hash.split("?");
   return { ...Object.fromEntries(new URLSearchParams(choices)), name: decoded(name) };

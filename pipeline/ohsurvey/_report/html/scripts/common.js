@@ -5,8 +5,22 @@ const byId = (id) => document.getElementById(id);
 const about = JSON.parse(byId("about").textContent);
 
 // Mostly from Okabe and Ito's palette, which survives colour blindness.
-const COLOURS = { data: "#4a4f57", model: "#d55e00", blue: "#0072b2", grey: "#c4c8ce", ink: "#1d2329" };
-const COMPONENT_COLOURS = ["#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#5b2a86", "#7a7a00"];
+const COLOURS = {
+  data: "#4a4f57",
+  model: "#d55e00",
+  blue: "#0072b2",
+  grey: "#c4c8ce",
+  ink: "#1d2329",
+};
+const COMPONENT_COLOURS = [
+  "#0072b2",
+  "#009e73",
+  "#cc79a7",
+  "#e69f00",
+  "#56b4e9",
+  "#5b2a86",
+  "#7a7a00",
+];
 const colourOf = (component) => COMPONENT_COLOURS[component % COMPONENT_COLOURS.length];
 
 /** A node. Children may be nested in arrays, and those that are null or false are left out. */
@@ -16,20 +30,33 @@ function element(tag, properties = {}, ...children) {
 }
 
 function fill(node, ...children) {
-  node.replaceChildren(...children.flat(Infinity).filter((child) => child != null && child !== false));
+  node.replaceChildren(
+    ...children.flat(Infinity).filter((child) => child != null && child !== false),
+  );
   return node;
 }
 
 const note = (...children) => element("p", { className: "note" }, children);
-const button = (label, onclick, more = {}) => element("button", { type: "button", onclick, ...more }, label);
+const button = (label, onclick, more = {}) =>
+  element("button", { type: "button", onclick, ...more }, label);
 const fixed = (value, places) => value?.toFixed(places).replace(/^-(?=[0.]*$)/, "") ?? "";
 const counted = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
 const span = (lo, hi, places = 1) => `${fixed(lo, places)} to ${fixed(hi, places)} km/s`;
 const upTo = (n) => Array.from({ length: n }, (_, i) => i);
 
 function plainTable(heads, rows, className = "") {
-  const line = (tag, cells) => element("tr", {}, cells.map((cell) => element(tag, {}, cell)));
-  return element("table", { className }, heads && line("th", heads), rows.map((row) => line("td", row)));
+  const line = (tag, cells) =>
+    element(
+      "tr",
+      {},
+      cells.map((cell) => element(tag, {}, cell)),
+    );
+  return element(
+    "table",
+    { className },
+    heads && line("th", heads),
+    rows.map((row) => line("td", row)),
+  );
 }
 
 /** The least and greatest of the finite values; [Infinity, -Infinity] if there is none. */
@@ -45,8 +72,12 @@ function showTip({ clientX, clientY }, ...text) {
   const tip = fill(byId("tip"), text);
   tip.hidden = false;
   tip.style.left = "0";
-  const top = clientY + 14 + tip.offsetHeight > innerHeight ? clientY - 8 - tip.offsetHeight : clientY + 14;
-  Object.assign(tip.style, { left: `${Math.min(clientX + 8, innerWidth - tip.offsetWidth - 20)}px`, top: `${top}px` });
+  const top =
+    clientY + 14 + tip.offsetHeight > innerHeight ? clientY - 8 - tip.offsetHeight : clientY + 14;
+  Object.assign(tip.style, {
+    left: `${Math.min(clientX + 8, innerWidth - tip.offsetWidth - 20)}px`,
+    top: `${top}px`,
+  });
 }
 
 function hideTip() {
@@ -55,14 +86,25 @@ function hideTip() {
 
 const raised = (flags, known = about.flags) => known.filter((flag) => flags & flag.bit);
 const flagChip = ({ name, meaning, doubtful }) =>
-  element("abbr", { className: doubtful ? "flag doubt" : "flag", ariaDescription: meaning, onmouseenter: (event) => showTip(event, meaning), onmouseleave: hideTip }, name);
+  element(
+    "abbr",
+    {
+      className: doubtful ? "flag doubt" : "flag",
+      ariaDescription: meaning,
+      onmouseenter: (event) => showTip(event, meaning),
+      onmouseleave: hideTip,
+    },
+    name,
+  );
 const flagChips = (flags, known) => raised(flags, known).flatMap((flag) => [flagChip(flag), " "]);
 
 /** Round numbers for the ticks of a logarithmic scale, from the logarithms of its ends. */
 function logTicks(lo, hi) {
   if (!(hi - lo > 0.5)) return null;
   const steps = hi - lo > 2.2 ? [1] : hi - lo > 1 ? [1, 3] : [1, 1.5, 2, 3, 5, 7];
-  return upTo(Math.ceil(hi - lo) + 1).flatMap((n) => steps.map((step) => Number(`${step}e${Math.floor(lo) + n}`)));
+  return upTo(Math.ceil(hi - lo) + 1).flatMap((n) =>
+    steps.map((step) => Number(`${step}e${Math.floor(lo) + n}`)),
+  );
 }
 
 /** What a catalogue's column is called on the page, without its line. */
@@ -94,10 +136,23 @@ function labelOf(column) {
   return `${LABELS[quantity] ?? quantity}${line ? `, ${line}` : ""}`;
 }
 
-const PLOT_CONFIG = { displayModeBar: false, scrollZoom: true, doubleClick: false, showTips: false };
+const PLOT_CONFIG = {
+  displayModeBar: false,
+  scrollZoom: true,
+  doubleClick: false,
+  showTips: false,
+};
 const PLOT_FONT = { family: "system-ui, sans-serif", size: 11, color: COLOURS.ink };
 
-const LEGEND_ABOVE = { orientation: "h", x: 0, y: 1, yanchor: "bottom", bgcolor: "#fff0", itemclick: false, itemdoubleclick: false };
+const LEGEND_ABOVE = {
+  orientation: "h",
+  x: 0,
+  y: 1,
+  yanchor: "bottom",
+  bgcolor: "#fff0",
+  itemclick: false,
+  itemdoubleclick: false,
+};
 
 const axis = (title, more = {}) => ({
   title: { text: title, standoff: 6 },

@@ -20,7 +20,11 @@ const SHOW = {
 
 /** A name as it is searched, so that "3c123" finds "3C 123". */
 const searchable = (name) =>
-  name.normalize("NFKD").toLowerCase().replace(/[\s_\p{M}]/gu, "").replace(/[−–]/g, "-");
+  name
+    .normalize("NFKD")
+    .toLowerCase()
+    .replace(/[\s_\p{M}]/gu, "")
+    .replace(/[−–]/g, "-");
 let searchableNames;
 
 function matching(text) {
@@ -52,7 +56,8 @@ function listedRows() {
   return lastList.rows;
 }
 
-const namesakes = (row) => upTo(sightlines.key.length).filter((i) => sightlines.name[i] === sightlines.name[row]);
+const namesakes = (row) =>
+  upTo(sightlines.key.length).filter((i) => sightlines.name[i] === sightlines.name[row]);
 
 function nameClashes(row) {
   const name = sightlines.name[row];
@@ -65,12 +70,18 @@ function fitAddress(row, more = {}) {
 }
 
 const fitLink = (row, more) =>
-  element("a", { className: "name", href: fitAddress(row, more), title: sightlines.name[row] }, sightlines.name[row]);
+  element(
+    "a",
+    { className: "name", href: fitAddress(row, more), title: sightlines.name[row] },
+    sightlines.name[row],
+  );
 
 function reviewOf(row) {
   const { corrections = [], reject = [], note = "" } = marksOf(row);
   const changes = corrections.length + reject.length;
-  return [isChecked(row) && "✓ checked", changes && counted(changes, "edit"), note && "note"].filter(Boolean).join(", ");
+  return [isChecked(row) && "✓ checked", changes && counted(changes, "edit"), note && "note"]
+    .filter(Boolean)
+    .join(", ");
 }
 
 function sightlineColumns() {
@@ -78,20 +89,37 @@ function sightlineColumns() {
   const text = (id, title, value, show = value) => ({ id, title, text: true, value, show });
   const problem = (row) => (s.status[row] === "ok" ? "" : s.status[row]);
   const status = (row) =>
-    problem(row) && flagChip({ name: problem(row), meaning: s.reason[row] || "No reason was recorded.", doubtful: SHOW.failed(row) });
+    problem(row) &&
+    flagChip({
+      name: problem(row),
+      meaning: s.reason[row] || "No reason was recorded.",
+      doubtful: SHOW.failed(row),
+    });
   const flagText = (row) => problem(row) + raised(s.flags[row]).map((flag) => flag.name);
   return [
     text("name", "Name", (row) => s.name[row], fitLink),
     { ...text("field", "Field", (row) => about.fields[s.field[row]]), blank: !about.fields.length },
     numberColumn("glon", "l (deg)", s.glon, 4, "Galactic longitude"),
     numberColumn("glat", "b (deg)", s.glat, 4, "Galactic latitude"),
-    numberColumn("features", "Features", s.features, 0, "Groups of components that overlap in velocity"),
+    numberColumn(
+      "features",
+      "Features",
+      s.features,
+      0,
+      "Groups of components that overlap in velocity",
+    ),
     numberColumn("integral", labelOf(about.integral), s.integral, null, "Summed over the features"),
     numberColumn("components", "Components", s.components, 0),
     numberColumn("velocity", "v (km/s)", s.velocity, 2, "Of the component of highest S/N"),
     numberColumn("snr", "S/N", s.snr, 1, "Of the component of highest S/N"),
     numberColumn("chi2", "χ²", s.chi2, 2, "χ² per channel, in the worst segment"),
-    numberColumn("probability", "P(N)", s.probability, 2, "The probability of the count, in the least certain segment"),
+    numberColumn(
+      "probability",
+      "P(N)",
+      s.probability,
+      2,
+      "The probability of the count, in the least certain segment",
+    ),
     text("flags", "Flags", flagText, (row) => [status(row), flagChips(s.flags[row])]),
     text("review", "Review", reviewOf),
   ];
@@ -120,7 +148,14 @@ function watchFilters() {
 function drawList() {
   const sort = here.sort ?? DEFAULT_SORT;
   const columns = sightlineColumns();
-  drawTable(byId("sightlines"), { rows: listedRows(), columns, sort, order: "sort", noun: "sightline", link: fitAddress });
+  drawTable(byId("sightlines"), {
+    rows: listedRows(),
+    columns,
+    sort,
+    order: "sort",
+    noun: "sightline",
+    link: fitAddress,
+  });
 }
 
 /** The row that has this key, or -1. The keys ascend. */

@@ -32,7 +32,8 @@ function restore(bytes) {
   const bits = new Uint32Array(n);
   let [step, value] = [0, 0];
   for (let i = 0; i < n; i++) {
-    const stored = bytes[i] | (bytes[n + i] << 8) | (bytes[2 * n + i] << 16) | (bytes[3 * n + i] << 24);
+    const stored =
+      bytes[i] | (bytes[n + i] << 8) | (bytes[2 * n + i] << 16) | (bytes[3 * n + i] << 24);
     step = (step + stored - 128) | 0;
     bits[i] = value = (value + step) | 0;
   }

@@ -42,9 +42,13 @@ async function draw() {
     if (row >= 0) {
       await drawFit(row, isCurrent);
     } else {
-      if (named) complain(`This report ${about.whole ? "has" : "lists"} no sightline “${here.name || here.key}”.`);
+      if (named)
+        complain(
+          `This report ${about.whole ? "has" : "lists"} no sightline “${here.name || here.key}”.`,
+        );
       here = { ...here, name: null, key: null };
-      const view = byId(`view-${here.view}`) && Object.hasOwn(VIEWS, here.view) ? here.view : "sightlines";
+      const view =
+        byId(`view-${here.view}`) && Object.hasOwn(VIEWS, here.view) ? here.view : "sightlines";
       showOverview(view);
       await VIEWS[view](isCurrent);
     }

@@ -30,11 +30,15 @@ function readMarks() {
 
 function mark(row, changes) {
   const key = sightlines.key[row];
-  const kept = Object.entries({ ...marksOf(row), ...changes }).filter(([, value]) => value != null && value.length !== 0);
+  const kept = Object.entries({ ...marksOf(row), ...changes }).filter(
+    ([, value]) => value != null && value.length !== 0,
+  );
   if (kept.length) marks.set(key, Object.fromEntries(kept));
   else marks.delete(key);
   withStorage((storage) =>
-    kept.length ? storage.setItem(MARK_PREFIX + key, JSON.stringify(marks.get(key))) : storage.removeItem(MARK_PREFIX + key),
+    kept.length
+      ? storage.setItem(MARK_PREFIX + key, JSON.stringify(marks.get(key)))
+      : storage.removeItem(MARK_PREFIX + key),
   );
   countMarks();
 }
@@ -47,8 +51,10 @@ function countMarks() {
 }
 
 /** JSON's escapes are TOML's too, but TOML also refuses a bare DEL, and half a surrogate pair. */
-const tomlText = (text) => JSON.stringify(text.replace(/\p{Cs}/gu, "\ufffd")).replaceAll("\x7f", "\\u007f");
-const tomlRange = (range) => `[${range.map((value) => (Number.isInteger(value) ? value.toFixed(1) : value)).join(", ")}]`;
+const tomlText = (text) =>
+  JSON.stringify(text.replace(/\p{Cs}/gu, "\ufffd")).replaceAll("\x7f", "\\u007f");
+const tomlRange = (range) =>
+  `[${range.map((value) => (Number.isInteger(value) ? value.toFixed(1) : value)).join(", ")}]`;
 
 function editsOf(row) {
   const { checked, note, reject, corrections = [] } = marksOf(row);
@@ -59,7 +65,11 @@ function editsOf(row) {
       ? [`n_components = ${count}`, `velocity = ${tomlRange(range)}`]
       : [`mask = [${tomlRange(range)}]`, line && `lines = [${line}]`],
   );
-  const others = [reject && `reject = [${reject.join(", ")}]`, checked && "checked = true", note && `note = ${tomlText(note)}`];
+  const others = [
+    reject && `reject = [${reject.join(", ")}]`,
+    checked && "checked = true",
+    note && `note = ${tomlText(note)}`,
+  ];
   edits[0] = [...(edits[0] ?? []), ...others];
   return edits.map((lines) => ["[[edit]]", ...which, ...lines].filter(Boolean).join("\n"));
 }
@@ -77,7 +87,8 @@ function drawReview() {
   const rows = markedRows().map((row) => [fitLink(row), reviewOf(row), marksOf(row).note ?? ""]);
   const clear = () => {
     if (!confirm(`Remove the marks of ${counted(marks.size, "sightline")}?`)) return;
-    for (const row of markedRows()) mark(row, { checked: null, note: null, reject: null, corrections: null });
+    for (const row of markedRows())
+      mark(row, { checked: null, note: null, reject: null, corrections: null });
     draw();
   };
   fill(
@@ -85,7 +96,12 @@ function drawReview() {
     rows.length
       ? [
           plainTable(["Sightline", "Marks", "Note"], rows, "plain notes"),
-          element("details", {}, element("summary", {}, "The edits file"), element("pre", {}, editsFile())),
+          element(
+            "details",
+            {},
+            element("summary", {}, "The edits file"),
+            element("pre", {}, editsFile()),
+          ),
           button("Remove all marks", clear),
         ]
       : element("p", {}, "Nothing is marked yet."),

@@ -38,15 +38,25 @@ function drawTable(node, { rows, columns, sort, order, noun, link }) {
     const ariaSort = { [column.id]: "ascending", [`-${column.id}`]: "descending" }[sort] ?? null;
     const descend = ariaSort ? ariaSort === "ascending" : !column.text;
     const choose = () => amend({ [order]: `${descend ? "-" : ""}${column.id}`, page: null });
-    const label = button(column.title, choose, { title: column.help ?? "", id: `${node.id}-by-${column.id}` });
+    const label = button(column.title, choose, {
+      title: column.help ?? "",
+      id: `${node.id}-by-${column.id}`,
+    });
     return element("th", { ...kind(column), ariaSort }, label);
   };
   const line = (row) => {
     const onclick = (event) => event.target.closest("a") || location.assign(link(row));
-    return element("tr", { onclick }, shown.map((column) => element("td", kind(column), column.show(row))));
+    return element(
+      "tr",
+      { onclick },
+      shown.map((column) => element("td", kind(column), column.show(row))),
+    );
   };
   const turn = (label, to) =>
-    button(label, () => amend({ page: to }), { disabled: to === page || to < 1 || to > pages, id: `${node.id}-${label}` });
+    button(label, () => amend({ page: to }), {
+      disabled: to === page || to < 1 || to > pages,
+      id: `${node.id}-${label}`,
+    });
   const sizes = element(
     "select",
     { onchange: () => amend({ size: sizes.value, page: null }) },
@@ -57,7 +67,12 @@ function drawTable(node, { rows, columns, sort, order, noun, link }) {
   const body = element("tbody", {}, rows.slice((page - 1) * size, page * size).map(line));
   fill(
     node,
-    element("table", { className: "listing" }, element("thead", {}, element("tr", {}, shown.map(head))), body),
+    element(
+      "table",
+      { className: "listing" },
+      element("thead", {}, element("tr", {}, shown.map(head))),
+      body,
+    ),
     element(
       "div",
       { className: "bar pager" },
