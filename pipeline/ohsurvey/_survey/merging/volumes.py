@@ -80,7 +80,8 @@ class Volume:
 
     def read(self) -> tuple[Rows, NDArray[Any]]:
         """The tables, sorted and with each sightline once, and their index."""
-        read, indices = [], []
+        read: list[Rows] = []
+        indices = []
         for part, piece in zip(self.parts, self.pieces, strict=True):
             rows = {n: part.read(n, table_dtype(n, part.widths[n]), *piece[n]) for n in SORTED}
             index = np.zeros(len(rows["sightlines"]), INDEX)
