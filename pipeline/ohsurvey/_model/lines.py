@@ -33,6 +33,15 @@ def rest_frequency(line: int) -> float:
     return float(FREQUENCY[LINES.index(line)])
 
 
+def column_per_tex(line: int) -> float:
+    """N(OH)/Tex for each km/s of a line's integrated τ, cm⁻² K⁻¹.
+
+    It assumes that all sublevels are about equally filled, which holds for |Tex| ≫ 0.08 K.
+    """
+    index = LINES.index(line)
+    return float(LEVEL_WEIGHT.sum() / (GAUSSIAN_AREA * OPACITY[index] * LINE_TEMPERATURE[index]))
+
+
 def all_inv_tex(inv_tex: ArrayLike) -> Array:
     """Append 1/Tex(1720) to those of 1612, 1665 and 1667 (1/K, last axis): the paper's Eq. 3."""
     three = np.asarray(inv_tex, dtype=float)

@@ -11,8 +11,7 @@ from astropy.table import Table
 from ohsurvey._catalogue.schema import TABLES
 from ohsurvey._cli.main import main
 from ohsurvey._flags import Flag
-from ohsurvey._inference.summaries.integrals import column_per_tex
-from ohsurvey._model.lines import GAUSSIAN_AREA, on_off_columns
+from ohsurvey._model.lines import GAUSSIAN_AREA, column_per_tex, on_off_columns
 from ohsurvey._report.tables.derived import DERIVED, satellite_pattern
 from ohsurvey._report.tables.export import export, export_table
 from ohsurvey._results import Estimate

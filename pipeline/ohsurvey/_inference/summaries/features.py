@@ -19,12 +19,11 @@ from ohsurvey._inference.summaries.channels import Channels, Settings, channels
 from ohsurvey._inference.summaries.integrals import (
     LIMIT_SIGMA,
     Integral,
-    column_per_tex,
     integral_name,
     integrals,
 )
 from ohsurvey._inference.summaries.masers import find_masers
-from ohsurvey._model.lines import FWHM_PER_SIGMA, GAUSSIAN_AREA, SUM_RULE
+from ohsurvey._model.lines import FWHM_PER_SIGMA, GAUSSIAN_AREA, SUM_RULE, column_per_tex
 from ohsurvey._model.spectra import profile
 from ohsurvey._results import Component, Estimate, Feature, SightlineFit
 from ohsurvey._sightline import LINES, MAIN_LINES, Array, Sightline

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ohsurvey._flags import Flag
 from ohsurvey._inference.summaries.channels import Channels
-from ohsurvey._model.lines import GAUSSIAN_AREA, LEVEL_WEIGHT, LINE_TEMPERATURE, OPACITY
 from ohsurvey._model.spectra import smoothing_share
-from ohsurvey._sightline import LINES, Array
+from ohsurvey._sightline import Array
 
 Selection = NDArray[np.bool_]  # of channels
 
@@ -62,15 +61,6 @@ class Stack(NamedTuple):
             Stack._make(x[rows] if isinstance(x, np.ndarray) else x for x in self)
             for rows in (slice(cut), slice(cut, None))
         ]
-
-
-def column_per_tex(line: int) -> float:
-    """N(OH)/Tex for each km/s of a line's integrated τ, cm⁻² K⁻¹.
-
-    It assumes that all sublevels are about equally filled, which holds for |Tex| ≫ 0.08 K.
-    """
-    index = LINES.index(line)
-    return float(LEVEL_WEIGHT.sum() / (GAUSSIAN_AREA * OPACITY[index] * LINE_TEMPERATURE[index]))
 
 
 def integral_name(line: int, kind: str) -> str:

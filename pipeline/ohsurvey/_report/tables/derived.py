@@ -12,8 +12,7 @@ from ohsurvey._catalogue.columns import TEXT, Column, with_interval
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.schema import COLUMNS_PER_TEX, INTEGRALS
 from ohsurvey._flags import Flag
-from ohsurvey._inference.summaries.integrals import column_per_tex
-from ohsurvey._model.lines import GAUSSIAN_AREA, SUM_RULE
+from ohsurvey._model.lines import GAUSSIAN_AREA, SUM_RULE, column_per_tex
 from ohsurvey._sightline import LINES, MAIN_LINES, Array
 
 SATELLITES = (1612, 1720)

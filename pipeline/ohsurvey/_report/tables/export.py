@@ -15,7 +15,7 @@ from ohsurvey._catalogue.metadata import Metadata
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.schema import TABLES
 from ohsurvey._errors import InputError
-from ohsurvey._inference.summaries.integrals import column_per_tex
+from ohsurvey._model.lines import column_per_tex
 from ohsurvey._report.output import writing
 from ohsurvey._report.tables.derived import DERIVED, derived_columns
 from ohsurvey._report.tables.integrals import INTEGRAL_COLUMNS, check_range, integral_rows
