@@ -23,6 +23,7 @@ class Flag(IntFlag):
     MASKED = 16384
     SATELLITE_ONLY = 32768
     NOISE_STEP = 65536
+    SMOOTH_NOISE = 131072
     FAILED = 524288
     EDITED = 1048576
 
@@ -60,6 +61,8 @@ MEANINGS = {
     "It may be interference, or a weak maser.",
     Flag.NOISE_STEP: "The estimated noise rises close by, to a level at which its S/N would be "
     "under 5.",
+    Flag.SMOOTH_NOISE: "Of a segment: its noise is correlated over more than six channels, and may "
+    "really be lines that fill the band. Give the rms, and set `noise.correlation`.",
     Flag.FAILED: "The segment's fit failed or passed its time limit, so nothing is known of its "
     "velocities. The sightline is `incomplete`, and its `reason` says why.",
     Flag.EDITED: "The sightline was refitted with the user's corrections, which the `edits` table "

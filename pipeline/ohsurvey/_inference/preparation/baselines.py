@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ohsurvey._inference.packing import RoughModel
+from ohsurvey._inference.preparation.hanning import HANNING_LENGTH
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum, wave
 from ohsurvey._sightline import Array
 
@@ -21,6 +22,10 @@ RIPPLE_COST = 12.0  # in χ², beyond 2 ln(frequencies tried): noise pays it in 
 # The share of its price that a peak of the periodogram must reach to be refined. The periodogram
 # understates a wave that the polynomial overlaps, or that lies in correlated noise.
 PROMISING, PROMISING_IF_UNDERSTATED = 0.85, 0.4
+# A row of evenly spaced lines is no wave. Its first harmonic gives it away.
+ROW_LEVEL = (0.4, 1.5)  # its mean over its amplitude, when it stands on a baseline near zero
+ROW_SIGMA = (1.5, 4.0)  # of the harmonic: with such a mean, and without
+ROW_SHARPNESS = 0.2  # of the amplitude, without; lines a third as wide as their spacing give 0.3
 
 
 def flat_terms(spectra: Sequence[WeightedSpectrum]) -> Array:
@@ -121,4 +126,29 @@ def find_ripple(
     limits = max(crests - 0.5, FEWEST_CRESTS), crests + 0.5
     best = minimize_scalar(lambda x: -gain(x), bounds=limits, options={"xatol": 0.003})
     crests, saving = best.x, float(-best.fun - ripple_price(weighted))
-    return (float(band / crests), saving) if saving > 0 else (0.0, 0.0)
+    period = float(band / crests)
+    if saving <= 0 or _is_row_of_lines(weighted, model, terms, period):
+        return 0.0, 0.0
+    return period, saving
+
+
+def rests_on_zero(level: float, amplitude: float) -> bool:
+    """Whether a wave about this level has its troughs near zero, as a row of clouds would."""
+    return ROW_LEVEL[0] * amplitude < level < ROW_LEVEL[1] * amplitude
+
+
+def _is_row_of_lines(weighted: WeightedSpectrum, model: Array, terms: int, period: float) -> bool:
+    """Whether a wave is lopsided, with sharp crests over flat troughs or the reverse."""
+    velocity, weight = weighted.spectrum.velocity, weighted.usable / weighted.noise.rms
+    pairs = wave(velocity, period), wave(velocity, period / 2)
+    design = (np.vstack([*pairs, weighted.polynomials[:terms]]) * weight).T
+    data = (weighted.value - model) * weight
+    found = np.linalg.lstsq(design, data)[0]
+    first, second = complex(*found[:2]), complex(*found[2:4])
+    sharpness = (second * (abs(first) / first) ** 2).real  # the harmonic, in step with the crests
+    # The row itself may have been taken for correlated noise.
+    variance = np.sum((data - design @ found) ** 2) / weighted.usable.sum()
+    error = np.sqrt(2 * variance * min(weighted.noise.length, HANNING_LENGTH) / (weight @ weight))
+    if rests_on_zero(found[4], abs(first)) and sharpness > ROW_SIGMA[0] * error:
+        return True
+    return bool(abs(sharpness) > max(ROW_SIGMA[1] * error, ROW_SHARPNESS * abs(first)))

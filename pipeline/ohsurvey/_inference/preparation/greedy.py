@@ -15,6 +15,7 @@ from ohsurvey._inference.preparation.baselines import (
     most_terms,
 )
 from ohsurvey._inference.preparation.hanning import HANNING_LENGTH
+from ohsurvey._inference.preparation.robust import Selection
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import NULL, Mode, Problem
 from ohsurvey._sightline import Array
@@ -157,7 +158,7 @@ class GreedyFit:
             return current
         return self.refit(current, np.minimum(needed, current.terms))
 
-    def with_waves_for(self, current: Sketch, unwanted: Array) -> Sketch:
+    def with_waves_for(self, current: Sketch, unwanted: Selection) -> Sketch:
         """A sketch with standing waves in place of these features, if any wave will serve."""
         theta = current.problem.split(current.mode.theta)[~unwanted].ravel()
         fewer = self._moved(current, current.problem.maximise(theta) or NULL)

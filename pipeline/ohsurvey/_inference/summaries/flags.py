@@ -6,6 +6,7 @@ from dataclasses import astuple, replace
 import numpy as np
 
 from ohsurvey._flags import Flag
+from ohsurvey._inference.preparation.baselines import rests_on_zero
 from ohsurvey._inference.preparation.masks.spikes import NARROWEST_CLOUD
 from ohsurvey._inference.preparation.noise import ROUGH, TAPER
 from ohsurvey._inference.preparation.segments import Segment
@@ -36,6 +37,8 @@ STEEP_BASELINE = 10.0  # times the rms, from its lowest to its highest
 OFF_LEVEL = 0.05  # of the continuum, and so of τ
 # deep_tau
 DEEP_TAU = 0.7  # where the noise of τ = −ln(transmission) has doubled
+# smooth_noise
+SMOOTHEST = 6.0  # channels per independent sample; Hanning smoothing gives 2.7, or 3.7 if twice
 # noise_step, baseline, sampler
 SECURE = 25.0  # (S/N)², or Δχ², that noise seldom gives
 STEP_REACH = 2 * TAPER  # channels by which the place of a step in the noise may be wrong
@@ -125,6 +128,7 @@ def segment_flags(segment: Segment, settled: Settled, residuals: Residuals) -> F
         Flag.POOR_FIT: residuals.are_poor(),
         Flag.MASER: "maser" in reasons,
         Flag.MASKED: bool(reasons),
+        Flag.SMOOTH_NOISE: any(w.noise.length > SMOOTHEST for w in settled.weighted_spectra),
         Flag.BASELINE: any(lo <= velocity < hi for velocity in settled.rough.contested),
     }
     return Flag(sum(flag for flag, applies in earned.items() if applies))
@@ -133,9 +137,13 @@ def segment_flags(segment: Segment, settled: Settled, residuals: Residuals) -> F
 def baseline_may_hide_a_line(
     weighted_spectra: Sequence[WeightedSpectrum], baselines: Sequence[Array]
 ) -> bool:
-    """Whether a baseline bends by so much that a line as broad as the band could be part of it."""
+    """Whether a baseline bends by so much that a line as broad as the band could be part of it.
+
+    Or whether its standing wave could be a row of clouds.
+    """
     return any(
         np.ptp(weighted.baseline(coefficients)[weighted.usable]) > STEEP_BASELINE * weighted.rms
+        or (weighted.ripple and rests_on_zero(coefficients[0], np.hypot(*coefficients[1:3])))
         for weighted, coefficients in zip(weighted_spectra, baselines, strict=True)
         if len(coefficients) > 1
     )

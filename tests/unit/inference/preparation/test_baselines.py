@@ -47,6 +47,30 @@ def test_a_row_of_clouds_is_no_standing_wave(tau):
     assert medians(fit, "velocity") == pytest.approx(centres, abs=1)
 
 
+@pytest.mark.parametrize("lines", [(1667,), (1665, 1667)])
+def test_a_row_of_clouds_that_fills_the_band_is_no_standing_wave(lines):
+    sightline = observe([cloud(v, 3, 0.04) for v in range(-50, 51, 10)], 1, BAND, lines)
+    rough = prepare(sightline, DEFAULT).settled.rough
+    assert not any(weighted.ripple for weighted in rough.spectra)
+    assert len(rough.problem.split(rough.mode.theta)) == 11
+
+
+def test_lines_that_leave_no_channel_to_show_the_noise_are_found_or_flagged():
+    fit = fit_sightline(
+        observe([cloud(v, 3, 0.3) for v in range(-50, 51, 10)], 2, BAND, (1667,)), DEFAULT
+    )
+    assert len(fit.components) == 11 or Flag.SMOOTH_NOISE in fit.segments[0].flags
+
+
+def test_a_wave_that_could_be_a_row_of_clouds_is_flagged():
+    quiet = {"lines": (1667,), "give_rms": True, "colour": np.zeros_like}
+    for level, flagged in ((0.02, True), (0.0, False)):
+        sightline = observe(
+            [], 0, BAND, fault=lambda _, v, at=level: at + 0.02 * np.cos(v / 3), **quiet
+        )
+        assert (Flag.BASELINE in fit_sightline(sightline, DEFAULT).segments[0].flags) == flagged
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("bend", [0.0, 0.05])
 def test_faint_blended_lines_beside_a_strong_one_keep_their_area(bend):

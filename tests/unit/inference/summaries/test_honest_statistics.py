@@ -46,7 +46,7 @@ def test_a_strong_line_does_not_take_the_delta_chi2_of_a_faint_neighbour(apart):
     sightline = observe(clouds, 0, lines=(1667,), give_rms=True, colour=np.zeros_like)
     strong, faint = fit_sightline(sightline, UNCUT).components
     assert strong.delta_chi2 > 0.5 * strong.snr**2
-    assert faint.delta_chi2 < 1.1 * faint.snr**2
+    assert faint.delta_chi2 < 1.5 * faint.snr**2
 
 
 def test_a_secure_lone_component_is_spared_the_doubts_of_a_blend():

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ohsurvey._inference.preparation.greedy import Sketch
-from ohsurvey._inference.preparation.robust import runs
+from ohsurvey._inference.preparation.robust import Selection, runs
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._model.lines import SPEED_OF_LIGHT, rest_frequency
 from ohsurvey._results import Mask
@@ -62,7 +62,7 @@ def _may_hold_image(weighted: WeightedSpectrum, centres: Array, widths: Array) -
 
 def _are_images(
     spectra: Sequence[WeightedSpectrum], centres: Array, widths: Array, models: list[list[Array]]
-) -> Array:
+) -> Selection:
     """Of each pair of features 352 km/s apart, the one that the other lines do not confirm."""
     lines = np.array([weighted.spectrum.line for weighted in spectra])
     power = np.array(  # (feature, spectrum): (S/N)²

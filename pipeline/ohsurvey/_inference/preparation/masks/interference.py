@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import bdtrc
 
 from ohsurvey._inference.preparation.masks.spikes import NARROWEST_CLOUD, is_cloud
-from ohsurvey._inference.preparation.robust import median, runs
+from ohsurvey._inference.preparation.robust import Selection, median, runs
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._results import Mask, MaskReason
 from ohsurvey._sightline import Array
@@ -44,7 +44,7 @@ def _blocks(spectra: Sequence[WeightedSpectrum], own: WeightedSpectrum) -> Itera
     jumps = (x[1:] - x[:-1]) / np.sqrt(rms[1:] ** 2 + rms[:-1] ** 2)
     if min(jumps.max(), -jumps.min()) < EDGE_SNR:
         return
-    edges = [i for i in np.flatnonzero(np.abs(jumps) > EDGE_SNR) if _is_square(jumps, i)]
+    edges = [i for i in np.flatnonzero(np.abs(jumps) > EDGE_SNR).tolist() if _is_square(jumps, i)]
     channels, done = np.flatnonzero(own.usable), -1
     for rise in edges:
         fall = next((i for i in edges if i > rise and jumps[i] * jumps[rise] < 0), rise)
@@ -75,7 +75,7 @@ def _is_saturated(own: WeightedSpectrum, height: float) -> bool:
     return own.spectrum.kind == "absorption" and OPAQUE[0] < height < OPAQUE[1]
 
 
-def _block_height(x: Array, inside: Array, rms: float) -> float:
+def _block_height(x: Array, inside: Selection, rms: float) -> float:
     """The height of a block in these channels, if it fits and no Gaussian does; otherwise zero."""
     height = float(x[inside].mean() - x[~inside].mean())
     index, width = np.arange(len(x)), inside.sum()
