@@ -89,13 +89,11 @@ def test_a_job_with_too_little_memory_by_default_asks_for_more(slurm, reference,
     assert slurm.job(job)["MinMemoryCPU"] == "2G" and f"{SOURCES} sightlines" in logs(tmp_path)
 
 
-def test_a_job_too_short_to_make_progress_is_not_requeued(slurm, reference, tmp_path):
+def test_a_job_too_short_to_make_progress_is_not_requeued(slurm, tmp_path):
     options = ("--parsable", "--ntasks=2", MEMORY, "--time=5", SCRIPTS / "mpi.sbatch")
     os.mkfifo(config := tmp_path / "survey.toml")  # The run waits here, and so does nothing.
     job = slurm("sbatch", *options, config, cwd=tmp_path)
-    with config.open("w"):
-        slurm("scancel", "--batch", "--signal=USR1", job)
-        wait_to_end(slurm, job, tmp_path, "FAILED")
+    wait_to_end(slurm, job, tmp_path, "FAILED")  # SLURM signals so short a job at its first look.
     assert slurm.job(job)["Restarts"] == "0" and "longer --time" in logs(tmp_path)
 
 
