@@ -25,6 +25,7 @@ N_OFFERED = 4  # draws of the chains from which the search sets out, in case it 
 FULL_ERROR = 0.07  # of every accepted rung, without `early_stop`; twice this for the next
 ROUGH_ERROR = 0.45  # of a rung far from any decision
 FINEST_ERROR = 0.05  # no decision is refined further: 5% in the Bayes factor
+MINOR_ERROR = 0.8  # of the error of a rival that can do no better; less would change little
 SAFE_MARGIN = 4.0  # errors between a Bayes factor and the threshold that settle a decision
 UNSEEN_BIAS = 0.1  # in ln Z; added to that margin, for what a small error bar leaves out
 # A decision is flagged if its margin is within this many errors, and its error is this large.
@@ -145,10 +146,19 @@ class Ladder:
         if abs(margin) > SAFE_MARGIN * error + UNSEEN_BIAS:
             return False
         target = max(abs(margin) / (2 * SAFE_MARGIN), error / 3, FINEST_ERROR)
+        if self._collapses:
+            return self._settle_apart(lower, upper, target)
         changed = self._refine(lower, target, 0)
         if self.result(upper).parents:
             cast(FastSampler, self.samplers[upper]).proposal.parents = self._parents(upper - 1)
         return self._refine(upper, target, 0) or changed
+
+    def _settle_apart(self, lower: int, upper: int, target: float) -> bool:
+        """Where two rungs' errors are independent, take one step on whichever matters more."""
+        rough, fine = sorted((lower, upper), key=lambda count: -self.result(count).error)
+        if self._refine(rough, target, 0, max_steps=1):
+            return True
+        return self._refine(fine, max(target, MINOR_ERROR * self.result(rough).error), 0, 1)
 
     def _wants_rung(self) -> bool:
         top = len(self.samplers)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ohsurvey._inference.engines.collapsed.kernels import peaks, spectra
 from ohsurvey._inference.engines.collapsed.kernels.records import (
-    BASELINE,
     N_PEAKS,
     Batch,
     Linearised,
@@ -71,7 +70,8 @@ class ShapePosterior:
         n_channels, rank = data.channels.shape[1], int(data.spectra["rank"].max())
         power = max(2 * mode.gain, LEAST_POWER)
         linear = Linearised(
-            terms=np.zeros((BASELINE + rank, n_channels, N_PEAKS)),
+            information=np.zeros((n_channels, N_PEAKS)),
+            vectors=np.zeros((1 + rank, n_channels, 4)),
             peak_of=data.mixing[data.spectra["line"]].argmax(axis=1),
             rank=rank,
             reach=min(float(np.sqrt(np.log(power / NEGLIGIBLE_WING**2))), REACH),

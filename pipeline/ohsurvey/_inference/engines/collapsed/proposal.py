@@ -35,6 +35,7 @@ class Student:
     def around(cls, problem: Problem, mode: Mode, mass: float, least: float = -1.0) -> "Student":
         """From the curvature at a model. Components with no more (S/N)² than ``least`` stray."""
         kept = np.flatnonzero(problem.strengths(mode.theta) > least)
+        kept = kept[np.argsort(mode.theta[CENTRE :: problem.size][kept])]
         index = (kept[:, None] * problem.size + np.arange(AMPLITUDES)).ravel()
         return cls(
             mode.theta[index], mode.covariance[index[:, None], index], mass, 2.0 * len(index)
@@ -64,7 +65,7 @@ class ShapeProposal:
         for b, member in enumerate(members):
             size = len(member.mean)
             mean[b, :size], covariance[b, :size, :size] = member.mean, WIDEN * member.covariance
-        root: Array = np.linalg.cholesky(covariance * (1 + JITTER * np.eye(d)))
+        root = np.asarray(np.linalg.cholesky(covariance * (1 + JITTER * np.eye(d))), np.float64)
         ln_stray = -log((data.v_max - data.v_min) * self._stray_sigma * (2 * pi) ** 0.5)
         ln_height = np.log(self.shares) - np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
         ln_height += [
@@ -79,7 +80,7 @@ class ShapeProposal:
             mean=mean,
             sharpness=covariance.diagonal(axis1=1, axis2=2) ** -0.5,
             root=root,
-            whitener=np.linalg.inv(root),
+            whitener=np.asarray(np.linalg.inv(root), np.float64),
             freedom=FREEDOM,
             stray_mean=self._stray_mean,
             stray_sigma=self._stray_sigma,

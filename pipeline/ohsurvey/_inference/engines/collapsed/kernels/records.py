@@ -8,17 +8,17 @@ from ohsurvey._model.kernels.arrays import LANES, MAX_RANK, Integers
 from ohsurvey._sightline import Array
 
 N_PEAKS = 4  # a model with fewer lines is padded with peaks that no channel sees
-INFORMATION, PULL, BASELINE = range(3)  # rows of Linearised.terms; the baseline's run on
 
 
 class Linearised(NamedTuple):
     """ln L near one model, as a quadratic in each line's summed profiles x.
 
-    It is Σ PULL x − ½ Σ INFORMATION x² + ½ Σᵣ (Σ BASELINEᵣ x)², plus a constant. Spectra that share
-    a grid are kept side by side, in the channels of the first.
+    It is Σ pull x − ½ Σ information x² + ½ Σᵣ (Σ baselineᵣ x)², plus a constant. Spectra that share
+    a grid are kept side by side, in the channels of the first, and are summed four at a time.
     """
 
-    terms: Array  # (row, channel, peak)
+    information: Array  # (channel, peak)
+    vectors: Array  # (group, channel, 4): each spectrum's pull, then its baseline's rows
     peak_of: Integers  # (spectrum): which of a component's peaks it shows
     rank: int  # rows of the baseline
     reach: float  # σ beyond which a profile is taken as zero
@@ -60,7 +60,8 @@ class Channels(NamedTuple):
     profiles: Array  # (component, channel, lane), of unit peak
     model: Array  # (channel, lane)
     smoothed: Array  # (channel, lane)
-    projections: Array  # (component or baseline term, peak, lane)
+    projections: Array  # (component, vector, lane): on the vectors of `Linearised`
+    baseline: Array  # (term, lane): U times the whitened model
 
 
 class Elimination(NamedTuple):
@@ -93,7 +94,8 @@ def make_channels(n_spectra: int, n_channels: int, count: int) -> Channels:
         profiles=_aligned(count, n_channels),
         model=_aligned(n_channels),
         smoothed=_aligned(n_channels),
-        projections=_aligned(max(count, MAX_RANK), N_PEAKS),
+        projections=_aligned(count, N_PEAKS * (1 + MAX_RANK)),
+        baseline=_aligned(MAX_RANK + 1),
     )
 
 

@@ -5,10 +5,7 @@ from typing import Any
 import numpy as np
 
 from ohsurvey._inference.engines.collapsed.kernels.records import (
-    BASELINE,
-    INFORMATION,
     N_PEAKS,
-    PULL,
     Batch,
     Channels,
     Linearised,
@@ -49,16 +46,16 @@ ADJOINING = 1e-5  # of a channel: edges that are this close are one edge
 
 @entry
 def linearise(data: Data, work: Work, theta: Array, pulls: Array, linear: Linearised) -> None:
-    """Fill ``linear.terms``, which must be zero. Its slope at ``theta`` is exact.
+    """Fill ``linear``, whose arrays must be zero. Its slope at ``theta`` is exact.
 
     ``pulls`` is scratch for every channel.
     """
     set_pull(data, work, theta, pulls)
-    grid = 0
+    grid = place = 0
     for s in range(len(data.spectra)):
         spectrum, peak = data.spectra[s], linear.peak_of[s]
-        grid = spectrum.start if spectrum.new_grid else grid
-        size, terms = spectrum.stop - spectrum.start, linear.terms[:, grid:, peak]
+        grid, place = (spectrum.start, 0) if spectrum.new_grid else (grid, place + 1 + linear.rank)
+        size, pull = spectrum.stop - spectrum.start, linear.vectors[place // 4, grid:, place % 4]
         slope, summed, gain = work.smoothed, work.plain, row_of(data, spectrum, GAIN, 0, size)
         undone = spectrum.order > 1  # `set_pull` has then smoothed already
         smooth(pulls[spectrum.start : spectrum.stop], 0.0 if undone else spectrum.smoothing, slope)
@@ -74,15 +71,16 @@ def linearise(data: Data, work: Work, theta: Array, pulls: Array, linear: Linear
                     slope[i] * through,
                     -np.log(through),
                 )
-            terms[INFORMATION, i] = response[i] ** 2
-            terms[PULL, i] = slope[i] + response[i] ** 2 * summed[i]
+            linear.information[grid + i, peak] = response[i] ** 2
+            pull[i] = slope[i] + response[i] ** 2 * summed[i]
         for r in range(spectrum.rank):
             basis, projection = row_of(data, spectrum, BASIS + r, 0, size), 0.0
+            row = linear.vectors[(place + 1 + r) // 4, grid:, (place + 1 + r) % 4]
             for i in range(size):
-                terms[BASELINE + r, i] = response[i] * basis[i]
-                projection += terms[BASELINE + r, i] * summed[i]
+                row[i] = response[i] * basis[i]
+                projection += row[i] * summed[i]
             for i in range(size):
-                terms[PULL, i] -= projection * terms[BASELINE + r, i]
+                pull[i] -= projection * row[i]
 
 
 @kernel
@@ -140,26 +138,39 @@ def set_quadratic(data: Data, linear: Linearised, channels: Channels, out: Quadr
         for k in range(count):
             for m in range(k + 1):
                 lo, hi = max(windows[k, 0], windows[m, 0]), min(windows[k, 1], windows[m, 1])
-                terms = linear.terms[INFORMATION, start + lo : start + max(lo, hi)]
+                terms = linear.information[start + lo : start + max(lo, hi)]
                 found = _sums(terms, channels.profiles, start + lo, k, m)
                 for j in range(N_PEAKS):
                     store(out.gram, (j, k, m), load(out.gram, (j, k, m)) + found[j])
-        for row in range(PULL, BASELINE + linear.rank):
-            for k in range(count):
-                lo, hi = start + windows[k, 0], start + windows[k, 1]
-                found = _sums(linear.terms[row, lo:hi], channels.profiles, lo, k, -1)
-                for j in range(N_PEAKS):
-                    store(sums, (k, j), found[j])
-                    if row == PULL:
-                        store(out.pull, (j, k), load(out.pull, (j, k)) + found[j])
-                    for m in range(k + 1 if row >= BASELINE else 0):
-                        taken = load(sums, (k, j)) * load(sums, (m, j))
-                        store(out.gram, (j, k, m), load(out.gram, (j, k, m)) - taken)
+        last = s + 1
+        while last < len(data.spectra) and not data.spectra[last].new_grid:
+            last += 1
+        for k in range(count):
+            lo, hi = start + windows[k, 0], start + windows[k, 1]
+            for place in range(0, (last - s) * (1 + linear.rank), 4):
+                found = _sums(linear.vectors[place // 4, lo:hi], channels.profiles, lo, k, -1)
+                for j in range(4):
+                    store(sums, (k, place + j), found[j])
+        for other in range(s, last):
+            place = (other - s) * (1 + linear.rank)
+            _add_projections(sums, place, data.spectra[other].rank, linear.peak_of[other], out)
+
+
+@inline
+def _add_projections(sums: Array, place: int, rank: int, peak: int, out: Quadratic) -> None:
+    """Add one spectrum's pull, and take away the information that its baseline absorbs."""
+    for k in range(len(sums)):
+        store(out.pull, (peak, k), load(sums, (k, place)))
+        for m in range(k + 1):
+            gram = load(out.gram, (peak, k, m))
+            for row in range(place + 1, place + 1 + rank):
+                gram -= load(sums, (k, row)) * load(sums, (m, row))
+            store(out.gram, (peak, k, m), gram)
 
 
 @inline
 def _sums(terms: Array, profiles: Array, first: int, k: int, m: int) -> tuple[Lanes, ...]:
-    """Σ terms × profile k × profile m, for each of the four peaks; without m if it is negative."""
+    """Σ terms × profile k × profile m, for each of four columns; without m if it is negative."""
     a = b = c = d = every(0.0)
     for i in range(len(terms)):
         x = load(profiles, (k, first + i))
@@ -180,8 +191,8 @@ def exact_gain(
         spectrum = data.spectra[s]
         grid = s if spectrum.new_grid else grid
         windows, start = channels.windows[grid], data.spectra[grid].start
-        for r in range(spectrum.rank):
-            store(channels.projections, r, 0.0)
+        for r in range(spectrum.rank + 1):
+            store(channels.baseline, r, 0.0)
         lo, hi = _next_run(windows, 0)
         while lo < hi:
             for i in range(hi - lo):
@@ -197,7 +208,7 @@ def exact_gain(
             gain += _run_gain(data, spectrum, spectrum.start + lo, hi - lo, channels)
             lo, hi = _next_run(windows, hi)
         for r in range(spectrum.rank):
-            gain += 0.5 * load(channels.projections, r) * load(channels.projections, r)
+            gain += 0.5 * load(channels.baseline, r) * load(channels.baseline, r)
     return gain
 
 
@@ -233,9 +244,12 @@ def _run_gain(data: Data, spectrum: Any, start: int, size: int, channels: Channe
             white -= element(data.lags, (k, start + i)) * load(smoothed, i - 1 - k)
         store(model, i, white)
         gain += white * (element(data.channels, (TARGET, start + i)) - 0.5 * white)
-    for r in range(spectrum.rank):
-        projection = load(channels.projections, r)
+    sums, last = channels.baseline, BASIS + spectrum.rank - 1
+    for r in range(0, spectrum.rank, 2):  # two at once, since each sum waits for its last term
+        a, b = load(sums, r), load(sums, r + 1)
         for i in range(size):
-            projection += element(data.channels, (BASIS + r, start + i)) * load(model, i)
-        store(channels.projections, r, projection)
+            a += element(data.channels, (BASIS + r, start + i)) * load(model, i)
+            b += element(data.channels, (min(BASIS + r + 1, last), start + i)) * load(model, i)
+        store(sums, r, a)
+        store(sums, r + 1, b)
     return gain
