@@ -19,12 +19,13 @@ from ohsurvey._model.kernels.arrays import BASIS, CENTRE, TARGET, VELOCITY, Reco
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import LINES, Array
 
-LARGEST = 3.0  # σ of the prior; a larger offset is more likely a second cloud, and is not adopted
-LIKELY = 1.7  # σ of the prior: the offset whose effect decides whether to look at all
+# An offset may be LARGEST times the prior's σ, or USUAL times the sum of that and its error. A
+# larger one is more likely a second cloud, and is not adopted.
+LARGEST, USUAL = 1.7, 1.45
 HARMLESS = 8.0  # a rise in χ² that is too small to earn a component, even beside a marginal one
-CLEAR_ODDS = 2.0  # ln odds by which offsets must win, since most data are in register
+CLEAR_ODDS = 2.0  # ln odds that each offset must earn, since most lines are in register
 SIGNIFICANT = 2.0  # errors by which a line's own offset must differ from zero
-NONLINEAR, PASSES = 100.0, 3  # above this rise in χ², the estimate is repeated about the last
+PASSES = 2  # the second starts from the offsets of the first, in those lines alone that need one
 NUDGE = 1e-3  # km/s, for the slope of a model
 STEPS = 25  # of each fit; its start is close
 
@@ -53,7 +54,7 @@ def find_offsets(rough: Sketch, settings: FitSettings) -> Offsets:
     slopes = _slopes(rough, problem, rough.mode.theta)
     information = {line: sum(s.information for s in slopes if s.line == line) for line in lines}
     reference, second = sorted(lines, key=lambda line: -information[line])[:2]
-    at_stake = information[second] * (LIKELY * sigma) ** 2
+    at_stake = information[second] * (LARGEST * sigma) ** 2
     if at_stake < HARMLESS:
         return {}
     price = float(np.log(settings.ladder.bayes_factor))
@@ -61,30 +62,34 @@ def find_offsets(rough: Sketch, settings: FitSettings) -> Offsets:
     def merit(mode: Mode) -> float:
         return mode.ln_mass - price * len(mode.theta) / problem.size
 
-    theta, offsets, errors = rough.mode.theta, dict.fromkeys(lines, 0.0), {}
-    for attempt in range(1 if at_stake < NONLINEAR else PASSES):
-        moved = _shifted(problem, offsets) if attempt else problem
-        slopes = _slopes(rough, moved, theta) if attempt else slopes
-        slopes = [slope for slope in slopes if slope.line != reference]
+    free, theta, moved = [line for line in lines if line != reference], rough.mode.theta, problem
+    offsets: Offsets = {}
+    for attempt in range(PASSES):
+        if attempt:
+            moved = _shifted(problem, offsets)
+            slopes = _slopes(rough, moved, theta)
+        slopes = [slope for slope in slopes if slope.line in free]
         loose, ln_odds = _with_free_offsets(moved, slopes, sigma)
         mode = loose.maximise(theta, STEPS)
         if mode is None:
             return {}
         if at_stake > rough.threshold / 2:  # the sketch may have spent components on the offsets
             mode = _improved(loose, mode, removals, merit)
-        ln_odds += merit(mode) - sum(x**2 for x in offsets.values()) / (2 * sigma**2) - CLEAR_ODDS
+        ln_odds += merit(mode) - sum(0.5 * (x / sigma) ** 2 + CLEAR_ODDS for x in offsets.values())
         theta = mode.theta
         steps = _most_probable(slopes, _whitened(rough, moved, theta), sigma)
-        for line, (step, error) in steps.items():
-            offsets[line], errors[line] = offsets[line] + step, error
-        if all(abs(step) < SIGNIFICANT * error for step, error in steps.values()):
-            break
+        errors = {line: error for line, (_, error) in steps.items()}
+        offsets = {line: offsets.get(line, 0.0) + step for line, (step, _) in steps.items()}
+        offsets = {n: x for n, x in offsets.items() if abs(x) > SIGNIFICANT * errors[n]}
+        free = list(offsets)
+        if not free:
+            return {}
+    if any(abs(x) > max(LARGEST * sigma, USUAL * (sigma + errors[n])) for n, x in offsets.items()):
+        return {}
     rigid = rough.mode
     for alter in (removals, splits):
         rigid = _improved(problem, rigid, alter, merit) if ln_odds > merit(rigid) else rigid
-    found = {n: offsets[n] for n, error in errors.items() if abs(offsets[n]) > SIGNIFICANT * error}
-    credible = all(abs(offset) < LARGEST * sigma for offset in found.values())
-    return found if ln_odds > merit(rigid) and credible else {}
+    return offsets if ln_odds > merit(rigid) else {}
 
 
 def _whitened(rough: Sketch, problem: Problem, theta: Array) -> list[Array]:
@@ -120,7 +125,9 @@ def _shifted(problem: Problem, offsets: Offsets) -> Problem:
     spectra, channels = problem.data.spectra.copy(), problem.data.channels.copy()
     spectra["new_grid"] = 1
     for spectrum in spectra:
-        channels[VELOCITY, spectrum["start"] : spectrum["stop"]] -= offsets[LINES[spectrum["line"]]]
+        channels[VELOCITY, spectrum["start"] : spectrum["stop"]] -= offsets.get(
+            LINES[spectrum["line"]], 0.0
+        )
     return _altered(problem, spectra, channels)
 
 
