@@ -15,7 +15,13 @@ MAX_STUDENTS = 14  # every draw is weighed against each
 BUMP_STRENGTH = 120.0  # a mode's faintest component, if below this (S/N)², also gets births
 EVEN_SHARE = 0.15  # of the draws are spread evenly, whatever each source's mass seems to be
 HIDDEN_SHARE = 0.2  # a first guess at the share of the prior's components too faint to see
-IDLE_MASS = 0.01
+HIDDEN_SOURCES = 3.0  # births from the prior get the even share of this many Student-t densities
+MEMORY = 0.2  # of a source's mass outlasts a round of learning
+LEAST_LESSON = 0.02  # of the posterior must fall to a Student-t for it to be refitted
+# A Student-t is added at up to so many draws whose ln weight is this far above the typical one.
+MAX_ADDED, UNCOVERED = 3, 3.0
+ADDED_MASS, ADDED_WIDTH = 0.03, 1.2  # the least that it starts with, and a factor on its covariance
+IDLE_MASS = 0.01  # a draw or a source with less of the posterior is not worth any work
 BIRTH_DEPTH = 14.0  # births cannot matter to a rung this much more probable than the one below
 
 
@@ -73,7 +79,7 @@ class Proposal:
         masses = np.array(
             [student.mass for student in self.students + self.bumps] + [self.hidden_mass]
         )
-        even = np.append(np.ones(len(masses) - 1), 3.0 if self.parents else 0.0)
+        even = np.append(np.ones(len(masses) - 1), HIDDEN_SOURCES if self.parents else 0.0)
         shares = (1 - EVEN_SHARE) * masses / masses.sum() + EVEN_SHARE * even / even.sum()
         counts = np.ceil(n * shares).astype(np.int64)
         size, parents = self.problem.size, self.parents
@@ -109,20 +115,21 @@ class Proposal:
         """
         sources = self.students + self.bumps
         masses = np.bincount(draws.sources, weights, len(sources) + 1)
-        self.hidden_mass = 0.2 * self.hidden_mass + masses[-1] if self.parents else 0.0
+        self.hidden_mass = MEMORY * self.hidden_mass + masses[-1] if self.parents else 0.0
         for b, student in enumerate(sources):
-            student.mass = 0.2 * student.mass + masses[b]
+            student.mass = MEMORY * student.mass + masses[b]
         for b, student in enumerate(self.students):
-            if masses[b] > 0.02:
+            if masses[b] > LEAST_LESSON:
                 own = draws.sources == b
                 self.students[b] = self._refit(student, draws.thetas[own], weights[own], efficiency)
         # The worst-covered draws are those of the highest importance weight.
         typical = np.median(draws.ln_weights[weights >= np.median(weights)])
-        for i in np.argsort(-draws.ln_weights)[:3]:
-            if draws.ln_weights[i] > typical + 3 and (efficiency < 1 or weights[i] > 0.01):
+        for i in np.argsort(-draws.ln_weights)[:MAX_ADDED]:
+            matters = efficiency < 1 or weights[i] > IDLE_MASS
+            if matters and draws.ln_weights[i] > typical + UNCOVERED:
                 mode = self.problem.maximise(draws.thetas[i], 1)
                 if mode:
-                    self._add(mode, max(weights[i], 0.03), widen=1.2)
+                    self._add(mode, max(weights[i], ADDED_MASS), widen=ADDED_WIDTH)
         for group in (self.students, self.bumps):
             group.sort(key=lambda student: -student.mass)
             del group[MAX_STUDENTS:]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ohsurvey._inference.engines.adaptive import AdaptiveSampler, Schedule
 from ohsurvey._inference.engines.collapsed.chains import Stretch, advance
 from ohsurvey._inference.engines.collapsed.kernels.students import Located
 from ohsurvey._inference.engines.collapsed.marginal import ShapePosterior
@@ -14,11 +15,6 @@ from ohsurvey._inference.engines.unresolved import narrowed
 from ohsurvey._inference.problem import Mode, Problem
 from ohsurvey._sightline import Array
 
-FIRST_DRAWS = 256
-MAX_DRAWS = 16_384
-LEARNING_ROUNDS = 5
-POOR_EFFICIENCY = 0.05  # effective draws per draw, below which chains take over
-GOOD_EFFICIENCY = 0.5  # above which the proposal has nothing to learn
 # A poor proposal misses part of the posterior, which its weights cannot show. On hard blends that
 # is about this much in ln Z after the first round, and falls with each round of learning.
 UNSEEN_MASS = 0.4
@@ -28,10 +24,6 @@ INHERITED = 12  # Student-t densities of the rung below that are taken over, wit
 UNCOVERED, MAX_ADDED = 6.0, 8
 STRAY_STRENGTH = 6.0  # (S/N)² below which a component of such a draw is a stray
 N_CHAINS = 64
-FIRST_STEPS = 32
-MAX_STEPS = 128  # in one stretch
-MAX_HISTORY = 400  # steps in all, unless the evidence needs more
-CHAIN_WORTH = 0.25  # the share of the effective draws asked for that chains must give
 BURN_IN = 10  # steps; the chains start from weighted draws, so they need few
 TEACHING_WORTH = 3.0  # of a chain's effective draws, since few directions are as slow as the worst
 ADDED_MASS = 0.03  # the least that a new Student-t starts with
@@ -47,10 +39,19 @@ class Weighed:
     located: Located
 
 
-class CollapsedSampler:
-    """One rung. Each call of `improve` spends more on it."""
+class CollapsedSampler(AdaptiveSampler):
+    """One rung, of a segment that `marginal.can_collapse`."""
 
-    result: Sampled
+    schedule = Schedule(
+        first_draws=256,
+        max_draws=16_384,
+        good_efficiency=0.5,
+        poor_efficiency=0.05,
+        learning_rounds=5,
+        first_steps=32,
+        max_steps=128,
+        max_history=400,
+    )
     proposal: ShapeProposal
 
     def __init__(
@@ -75,34 +76,17 @@ class CollapsedSampler:
             scale = np.exp(ln_hidden - top) / sum(member.mass for member in inherited)
             members += [replace(member, mass=scale * member.mass) for member in inherited]
         self.proposal = ShapeProposal(problem, self.posterior.count, members)
-        self._rounds = self._steps = 0
-        self._sample(FIRST_DRAWS)
+        self._start_round(self.schedule.first_draws)
 
-    def improve(self, error: float, ess: float) -> bool:
-        """Take a step towards this error of the evidence and this number of effective draws.
-
-        Returns False, having done nothing, once the work allowed for them is spent.
-        """
-        result, n = self.result, self._n_draws
-        efficiency = result.ess / n
-        if self._steps or (self._rounds >= LEARNING_ROUNDS and efficiency < POOR_EFFICIENCY):
-            return self._improve_by_chains(error, ess)
-        if n == MAX_DRAWS:
-            return False
-        if efficiency < GOOD_EFFICIENCY:
-            self._learn(self._draws, result.weights, 1.0)
-        shortfall = max((result.own_error / error) ** 2, ess / result.ess)
-        growth = np.clip(1.15 * shortfall, 1.5, 3 if efficiency < 0.25 else 10)
-        self._sample(min(int(n * growth), MAX_DRAWS))
-        return True
-
-    def _sample(self, n: int) -> None:
-        self._rounds, self._n_draws = self._rounds + 1, n
+    def _sample(self, n: int) -> Sampled:
         self._draws = self._draw(n)
         result = weigh_evidence(self._draws.thetas, self._draws.ln_weights - np.log(n), n)
         unseen = UNSEEN_MASS * (1 - result.ess / n) ** 2 / self._rounds
         error = float(np.hypot(result.own_error, unseen))
-        self.result = replace(result, own_error=error, covers_ridges=True)
+        return replace(result, own_error=error, covers_ridges=True)
+
+    def _learn_from_draws(self) -> None:
+        self._learn(self._draws, self.result.weights, 1.0)
 
     def _draw(self, n: int) -> Weighed:
         """Those of n draws that stand."""
@@ -130,30 +114,13 @@ class CollapsedSampler:
                 )
         self.proposal.use(members)
 
-    def _improve_by_chains(self, error: float, ess: float) -> bool:
-        """The evidence comes from one stretch of the chains, and the posterior from all of them."""
-        if not self._steps:
-            self._burn_in()
-        if not self._steps or (self.result.own_error > error and self._steps < MAX_STEPS):
-            self._bridge(max(2 * self._steps, FIRST_STEPS))
-        elif self.result.ess < CHAIN_WORTH * ess and len(self._history) < MAX_HISTORY:
-            self._next_stretch(FIRST_STEPS)
-        else:
-            return False
-        thetas = self._history.reshape(-1, self._history.shape[-1])
-        weights = np.full(len(thetas), 1 / len(thetas))
-        self.result = replace(
-            self.result, thetas=thetas, weights=weights, ess=self._chain_ess(self._history)
-        )
-        return True
-
     def _burn_in(self) -> None:
         weights, draws = self.result.weights, self._draws
         picks = self.rng.choice(len(weights), (1, N_CHAINS), p=weights)
         heights = draws.ln_weights + self.proposal.ln_density(draws.located)
         self._learn(draws, weights, 1.0)
         self._stretch = Stretch(draws.thetas[picks], heights[picks])
-        self._stretch = self._advance(FIRST_STEPS).since(BURN_IN)
+        self._stretch = self._advance(self.schedule.first_steps).since(BURN_IN)
         self._history = self._stretch.thetas[:0]
 
     def _advance(self, steps: int) -> Stretch:
@@ -166,24 +133,20 @@ class CollapsedSampler:
         return Weighed(thetas, ln_weights, located)
 
     def _next_stretch(self, steps: int) -> None:
-        """Teach the proposal from the last stretch of the chains, and run another."""
         draws, ess = self._weighed_stretch(), self._chain_ess(self._stretch.thetas)
         n = len(draws.thetas)
         self._learn(draws, np.full(n, 1 / n), min(TEACHING_WORTH * ess / n, 1.0))
         self._stretch = self._advance(steps)
         self._history = np.concatenate([self._history, self._stretch.thetas])
 
-    def _bridge(self, steps: int) -> None:
-        """Bridge to a new stretch, since one that taught the proposal would bias the evidence."""
-        self._steps, self._rounds = steps, self._rounds + 1
-        self._next_stretch(steps)
-        n, ess = min(N_CHAINS * steps, MAX_DRAWS), self._chain_ess(self._stretch.thetas)
+    def _bridge(self) -> Sampled:
+        n, ess = self._stretch.heights.size, self._chain_ess(self._stretch.thetas)
         draws, chains = self._draw(n), self._weighed_stretch()
-        backward = chains.ln_weights.reshape(steps, N_CHAINS) - np.log(n)
+        backward = chains.ln_weights.reshape(-1, N_CHAINS) - np.log(n)
         ln_evidence, variance, _ = bridge(draws.ln_weights - np.log(n), n, backward, ess)
         error = (variance + (UNSEEN_MASS / self._rounds) ** 2) ** 0.5
         weights = np.full(len(chains.thetas), 1 / len(chains.thetas))
-        self.result = Sampled(
+        return Sampled(
             ln_evidence, error, chains.thetas, weights, ess, "bridge", covers_ridges=True
         )
 
