@@ -1,8 +1,9 @@
 """Spread a posterior's draws along the ridge of a line that is narrower than its channels.
 
 A line that falls in two channels fixes only its area and their ratio. It may shrink towards their
-common edge without changing either, along a thin, curved ridge that the proposal does not
-follow. Metropolis steps along that ridge leave a right posterior as it is, and mend a short one.
+common edge without changing either, along a thin, curved ridge that one Student-t does not
+follow. The collapsed sampler puts more along it. Metropolis steps along it leave a right
+posterior as it is, and mend a short one.
 """
 
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from ohsurvey._sightline import Array
 
 WIDEST = 2.0  # channels; the FWHM beyond which a line has no such ridge
 SHRUNK = (0.6, 0.33)  # of its width: about 1σ and 2σ along the ridge, under the usual priors
+THIN = 1e4  # (S/N)² from which a ridge is too thin for a few Student-t densities to cover
 ROUNDS = 12
 STRIDE = 0.7  # in ln FWHM
 STUCK = 0.01  # the share of first steps accepted, below which the data have closed the ridge
@@ -33,11 +35,11 @@ def narrowed(problem: Problem, theta: Array) -> Iterator[Array]:
         yield moved
 
 
-def _unresolved(problem: Problem, theta: Array) -> list[int]:
+def _unresolved(problem: Problem, theta: Array, least: float = VISIBLE) -> list[int]:
     """Where in a model each component that may have a ridge begins."""
     narrow = problem.shapes(theta)[1] < WIDEST * problem.data.spectra["averaged"].max()
     if narrow.any():
-        narrow &= problem.strengths(theta) >= VISIBLE
+        narrow &= problem.strengths(theta) >= least
     return (problem.size * np.flatnonzero(narrow)).tolist()
 
 
@@ -46,9 +48,12 @@ def _edges(problem: Problem) -> Array:
     return np.unique(np.concatenate([(grid[1:] + grid[:-1]) / 2 for grid in grids]))
 
 
-def spread(problem: Problem, thetas: Array, rng: np.random.Generator) -> Array:
-    """Move equally weighted draws, whose components are in a common order."""
-    narrow = _unresolved(problem, np.median(thetas[:50], axis=0))
+def spread(problem: Problem, thetas: Array, rng: np.random.Generator, covered: bool) -> Array:
+    """Move equally weighted draws, whose components are in a common order.
+
+    If the sampler ``covered`` the ridges, only those too thin for it to follow are walked.
+    """
+    narrow = _unresolved(problem, np.median(thetas[:50], axis=0), THIN if covered else VISIBLE)
     if not narrow:
         return thetas
     width, edges = problem.data.spectra["averaged"].max(), _edges(problem)

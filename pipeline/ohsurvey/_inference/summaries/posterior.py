@@ -44,8 +44,7 @@ def summarise(
     """Summarise a posterior so that its medians are themselves a good fit."""
     n = max(int(np.clip(2 * sampled.ess, *N_SUMMARY)), n_draws)
     thetas = _sort_labels(problem, sampled.resample(n, rng), mode)
-    if not sampled.covers_ridges:
-        thetas = spread(problem, thetas, rng)
+    thetas = spread(problem, thetas, rng, sampled.covers_ridges)
     natural = problem.natural(thetas)
     core = _coherent_part(problem, thetas, natural, mode)
     ambiguous = len(core) < len(thetas)

@@ -24,6 +24,7 @@ INHERITED = 12  # Student-t densities of the rung below that are taken over, wit
 UNCOVERED, MAX_ADDED = 6.0, 8
 STRAY_STRENGTH = 6.0  # (S/N)² below which a component of such a draw is a stray
 N_CHAINS = 64
+DRAWS_PER_STEP = 32  # of the proposal, for the bridge; the chains set most of its error
 BURN_IN = 10  # steps; the chains start from weighted draws, so they need few
 TEACHING_WORTH = 3.0  # of a chain's effective draws, since few directions are as slow as the worst
 ADDED_MASS = 0.03  # the least that a new Student-t starts with
@@ -140,7 +141,7 @@ class CollapsedSampler(AdaptiveSampler):
         self._history = np.concatenate([self._history, self._stretch.thetas])
 
     def _bridge(self) -> Sampled:
-        n, ess = self._stretch.heights.size, self._chain_ess(self._stretch.thetas)
+        n, ess = DRAWS_PER_STEP * self._steps, self._chain_ess(self._stretch.thetas)
         draws, chains = self._draw(n), self._weighed_stretch()
         backward = chains.ln_weights.reshape(-1, N_CHAINS) - np.log(n)
         ln_evidence, variance, _ = bridge(draws.ln_weights - np.log(n), n, backward, ess)
