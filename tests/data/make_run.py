@@ -1,8 +1,8 @@
-"""Write `run-v1`, the run folder that later releases must still open.
+"""Write `run-vN`, the sample of today's format that later releases must still open.
 
-    python tests/data/make_run_v1.py
+    python tests/data/make_run.py
 
-Run it only until format 1 is released. A later format gets a folder of its own.
+It never replaces a sample: delete one by hand, and only if its format has not been released.
 """
 
 import os
@@ -14,6 +14,8 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 
+from ohsurvey._catalogue.schema import FORMAT_VERSION  # noqa: E402
+from ohsurvey._cli.main import main  # noqa: E402
 from ohsurvey._settings.load import RunConfig, validated  # noqa: E402
 from ohsurvey._survey.survey import run_survey  # noqa: E402
 from support.surveys import write_field  # noqa: E402
@@ -32,6 +34,10 @@ with tempfile.TemporaryDirectory(prefix="survey-") as folder:
     with Path("sources.csv").open("a") as sources:
         sources.write("elsewhere,10.0,10.0\n")
     print(run_survey(validated(RunConfig, SETTINGS, "settings")))
-    shutil.rmtree(HERE / "run-v1", ignore_errors=True)
-    shutil.copytree("run", HERE / "run-v1")
+    # A corrected and combined catalogue, for the tables and attributes that a run lacks.
+    Path("edits.toml").write_text('[[edit]]\nname = "S1"\nreject = [0]\nseed = 5\nnote = "τ"\n')
+    assert main(["refit", "run", "edits.toml", "-o", "corrected.h5"]) == 0
+    assert main(["combine", "run", "corrected.h5", "-o", "combined.h5"]) == 0
+    shutil.copytree("run", HERE / f"run-v{FORMAT_VERSION}")
+    shutil.copy("combined.h5", HERE / f"combined-v{FORMAT_VERSION}.h5")
     os.chdir(HERE)
