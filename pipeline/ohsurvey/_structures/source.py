@@ -23,6 +23,7 @@ from ohsurvey._structures.grid import STRIP_VALUES, Grid, common, relative, shap
 
 BLOCK = 24  # pixels along the side of the squares in which those with data are counted
 FEWEST_CHANNELS = 8
+LARGEST_SNR = 1e5  # in one channel; more is a corrupt value, which would swamp a whole patch
 
 
 class NotAMapError(InputError):
@@ -84,7 +85,7 @@ def _put(cube: LineCube, y: int, x: int, channels: Channels) -> None:
     with np.errstate(all="ignore"):  # blank or absurd channels are given no weight
         data = (channels.data - channels.baseline).astype(np.float32)
         weight = (1 / (channels.rms**2 * adopted.correlation_length)).astype(np.float32)
-        usable = ~channels.masked & np.isfinite(data * data * weight)
+        usable = ~channels.masked & (data * data * weight < LARGEST_SNR**2)
     np.copyto(cube.data[y, x], data, where=usable)
     np.copyto(cube.weight[y, x], weight, where=usable)
     cube.shift[y, x] = channels.velocity[0] - cube.velocity[0] - adopted.velocity_offset

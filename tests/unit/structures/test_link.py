@@ -9,14 +9,17 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
+from ohsurvey._catalogue.fields import fields_of
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._cli.main import main
 from ohsurvey._results import Mask
+from ohsurvey._settings.load import load_config
 from ohsurvey._simulation.extended import Telescope
 from ohsurvey._simulation.extended_scenes import SCENES
 from ohsurvey._structures.file import Structures
+from ohsurvey._structures.source import Map
 from ohsurvey._validation.experiments.structures import follow, grade
-from support.fields import pixel_records, write_pixels, write_records
+from support.fields import pixel_records, write_cubes, write_pixels, write_records
 from support.results import make_record, sky_header, write_catalogue
 
 SMALL = Telescope((21, 27), channels=64)
@@ -238,3 +241,22 @@ def test_a_combined_catalogue_is_linked_field_by_field(linked, tmp_path, capsys)
     (alone,) = Table.read(path, path="structures")
     for name in ("glat", "x", "total_tb_1667"):
         assert table[name][0] == pytest.approx(alone[name], rel=0.02)
+
+
+def test_a_catalogue_that_did_not_record_its_beam_learns_it_from_its_cubes(tmp_path):
+    _, observation = one_cloud()
+    header = sky_header(27, 21)
+    settings = load_config(write_cubes(tmp_path, observation)).model_dump(mode="json")
+    records = pixel_records(observation, header, beam=False)
+    catalogue = write_catalogue(
+        tmp_path / "c.h5", records, settings=settings, sky_header=header.tostring()
+    )
+    assert Map(catalogue, *fields_of(catalogue)).beam.major == pytest.approx(180)
+
+
+def test_one_absurd_pixel_does_not_lose_the_cloud(tmp_path):
+    cloud, observation = one_cloud()
+    observation.cubes[0].data[3, 3, 8:12] = 1e14
+    table = Table.read(link(write_pixels(tmp_path / "c.h5", observation)), path="structures")
+    (row,) = table[np.abs(table["velocity"] - 2) < 1]
+    assert abs(row["total_tb_1667"] - cloud.area(1667).sum()) < 3 * row["total_tb_1667_err"]

@@ -53,7 +53,8 @@ def plot_structure(structures: Structures, number: int) -> Figure:
     rows = -(-len(lines) // 2)
     heights = [1.9 * tall + 1.0, 1.5 * rows + 0.7]
     figure = Figure(figsize=(PAGE_WIDTH, sum(heights) + 0.4), layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=heights)
+    halves = figure.add_gridspec(2, 1, height_ratios=heights)
+    above, below = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     kind, line = strongest.split("_")
     label = "∫τ dv (km s$^{-1}$)" if kind == "tau" else r"∫$T_\mathrm{B}$ dv (K km s$^{-1}$)"
     error = high - strength  # noisy pixels do not set the colours, unless they are significant
