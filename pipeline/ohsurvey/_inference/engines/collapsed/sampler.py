@@ -48,7 +48,7 @@ class CollapsedSampler(AdaptiveSampler):
         max_draws=16_384,
         good_efficiency=0.5,
         poor_efficiency=0.05,
-        learning_rounds=5,
+        learning_rounds=4,
         first_steps=32,
         max_steps=128,
         max_history=400,
