@@ -25,7 +25,7 @@ ABSORPTION_STEPS = 3
 # How far another cloud's area in a pixel may be from its smooth model: this share of it, and this
 # share of the pixel's noise, in quadrature. The second also holds for the terms that the run
 # did not find a baseline to need.
-TRUSTED, TRUSTED_NOISE = 0.25, 0.3
+TRUSTED, TRUSTED_NOISE = 0.15, 0.3
 
 
 @dataclass(frozen=True)

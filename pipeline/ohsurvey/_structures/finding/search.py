@@ -28,7 +28,7 @@ PATTERNS: tuple[tuple[dict[int, float], float], ...] = (
 )
 NARROWEST, BROADEST = 0.5, 20.0  # km/s; the FWHMs tried double from one towards the other
 STEPS_PER_FWHM = 3
-DISTINCT_PEAKS = 0.45  # filters share their chance peaks; this share are distinct, by simulation
+DISTINCT_PEAKS = 0.7  # filters share their chance peaks; by simulation, at most so many differ
 LOWEST_THRESHOLD = 4.0  # S/N; below it, the law that counts chance peaks does not hold
 COUNTED_BELOW = 1.2  # chance peaks are counted from this far under the threshold
 FOLLOWED_TO = 3.0  # S/N at which a new cloud's first outline is drawn
