@@ -4,6 +4,8 @@
 
 A yardstick is the `least_squares` fit of `workloads.py`. The sightlines are generated here, unless
 `--four-line` or `--plane` (a folder of thor*.csv.gz and gaskap*.csv.gz) gives tables to fit.
+Close decisions between rungs take most of the time. The real `four_line.csv` has one, so it costs
+several times more than the generated blend that resembles it.
 """
 
 import argparse

@@ -94,7 +94,7 @@ def test_3c133_gives_its_two_clouds_and_nothing_in_its_noisy_ends(read, seed):
     fit = fit_sightline(read("spectra/3C133"), FitSettings(seed=seed))
     velocity, fwhm = medians(fit, "velocity"), medians(fit, "fwhm")
     assert np.all(np.abs(velocity - 7) < 4)
-    assert np.any((np.abs(velocity - 7.67) < 0.1) & (np.abs(fwhm - 0.52) < 0.1))
+    assert fwhm[np.abs(velocity - 7.67) < 0.2] == pytest.approx([0.52], abs=0.02)
     assert np.any((np.abs(velocity - 7.95) < 0.15) & (np.abs(fwhm - 1.23) < 0.2))
     for line, narrow, broad in [(1665, 0.101, 0.015), (1667, 0.213, 0.033)]:
         tau = medians(fit, f"tau_{line}")
