@@ -3,7 +3,7 @@
     python benchmarks/scaling.py [--quick] [--only segments,speedup,feeding,growth,merge,check]
 
 Every figure is a ratio measured in this one run, or a size in bytes. It needs the `test` extra
-and two idle cores, and takes about twenty minutes, of which `segments` takes one.
+and two idle cores, and takes about twenty minutes, of which `segments` takes two.
 """
 
 import argparse
@@ -60,28 +60,39 @@ def row(work, figure, target, met):
     print(f"| {work} | {figure} | {target} | {'yes' if met else 'NO'} |", flush=True)
 
 
-def four_blends(path):
-    """A table of four lines with four far-apart blends, each of five overlapping clouds."""
-    rng, velocity = np.random.default_rng(0), np.arange(-70, 70, 0.2)
-    centres = np.add.outer([-51, -17, 17, 51], [-4.5, -2.0, 0.0, 1.8, 4.4]).ravel()
-    widths, depths = np.tile([[3.0, 2.2, 1.6, 2.4, 3.2], [0.10, 0.22, 0.30, 0.18, 0.12]], 4)
-    profiles = np.exp(-4 * np.log(2) * (np.subtract.outer(velocity, centres) / widths) ** 2)
-    table = Table({"velocity": velocity})
-    for line, strength in zip(LINES, (0.2, 5 / 9, 1.0, 0.05), strict=True):
-        table[f"tau_{line}"] = rng.normal(profiles @ (strength * depths), 0.015)
-    table.write(path)
+def four_segments(path, clouds):
+    """A table of the main lines with four far-apart groups of clouds, as (offset, FWHM, τ)."""
+    rng, velocity = np.random.default_rng(0), np.arange(-70, 70, 0.25)
+    offsets, widths, depths = np.tile(np.transpose(clouds), 4)
+    centres = offsets + np.repeat([-51, -17, 17, 51], len(clouds))
+    tau = np.exp(-4 * np.log(2) * (np.subtract.outer(velocity, centres) / widths) ** 2) @ depths
+    lines = {"tau_1665": rng.normal(5 / 9 * tau, 0.015), "tau_1667": rng.normal(tau, 0.015)}
+    Table({"velocity": velocity} | lines).write(path)
     return path
 
 
 def segments(folder, scale):
-    # In these orders, a steady drift in the machine's speed cancels.
-    table = four_blends(folder / "blends.csv")
-    runs = [probe("table", table, "auto", workers) for workers in (1, 2, 2, 1)]
-    assert all(run["segments"] == 4 for run in runs)
-    one, two = (np.mean([runs[n]["seconds"] for n in pair]) for pair in ((0, 3), (1, 2)))
-    figure = f"{one / two:.2f} ({one:.1f} s, {two:.1f} s)"
-    work = "One sightline of four heavy segments, two workers against one"
-    row(work, figure, "at least 1.6", one / two >= 1.6)
+    blend = [
+        (-4.5, 3.0, 0.1),
+        (-2.0, 2.2, 0.22),
+        (0.0, 1.6, 0.3),
+        (1.8, 2.4, 0.18),
+        (4.4, 3.2, 0.12),
+    ]
+    # With emcee a segment takes seconds. The default engine fits even a blend so quickly that the
+    # sightline's preparation, which is not shared, is much of its time.
+    for engine, clouds, kind, least in (
+        ("emcee", [(0.0, 2.0, 0.2)], "heavy segments (emcee)", 1.6),
+        ("fast", blend, "blends (default engine)", 0.9),
+    ):
+        table = four_segments(folder / f"{engine}.csv", clouds)
+        # In this order, a steady drift in the machine's speed cancels.
+        runs = [probe("table", table, engine, workers) for workers in (1, 2, 2, 1)]
+        assert all(run["segments"] == 4 for run in runs)
+        one, two = (np.mean([runs[n]["seconds"] for n in pair]) for pair in ((0, 3), (1, 2)))
+        figure = f"{one / two:.2f} ({one:.1f} s, {two:.1f} s)"
+        work = f"One sightline of four {kind}, two workers against one"
+        row(work, figure, f"at least {least}", one / two >= least)
 
     config = survey(folder, int(3000 * scale), cloudy=0.0, tile_megabytes=2)
     order = ("unshared", "work", "work", "unshared")

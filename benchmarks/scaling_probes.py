@@ -4,6 +4,7 @@ import json
 import math
 import sys
 import time
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -58,10 +59,12 @@ def unshared(config):
     return work(config)
 
 
-def table(path, workers):
+def table(path, engine, workers):
     """All of `ohsurvey fit` but Python's start-up: reading, starting workers, fitting, merging."""
     ohsurvey.fit(Table.read(path)[:100])  # to load the code
-    config, output = load_fit_config(execution={"workers": workers}), path.with_suffix(".h5")
+    import_module("emcee")
+    config = load_fit_config(engine=engine, execution={"workers": workers})
+    output = path.with_suffix(".h5")
     began = time.perf_counter()
     fit_tables([path], output, config, overwrite=True, quiet=True)
     seconds = time.perf_counter() - began
@@ -172,7 +175,7 @@ def whole(config):
 if __name__ == "__main__":
     what, path, backend, workers = sys.argv[1:]
     if what == "table":
-        print(json.dumps(table(Path(path), int(workers))))
+        print(json.dumps(table(Path(path), backend, int(workers))))
         sys.exit()
     probes = {"forecast": expected, "run": whole} | {
         f.__name__: f for f in (work, unshared, batch, empty, merge, multiply)
