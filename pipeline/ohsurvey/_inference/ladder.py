@@ -135,6 +135,9 @@ class Ladder:
         """How far the upper rung's Bayes factor exceeds the threshold, and the error of that."""
         lower, upper = map(self.result, pair)
         needed = self.threshold * (pair[1] - pair[0] if self.options.per_component else 1)
+        # A rung that owes its evidence to a cancelling pair keeps its handicap here too.
+        against_lower, against_upper = (self.search.modes(count)[0].handicap for count in pair)
+        needed -= max(against_lower - against_upper, 0.0)
         margin = upper.ln_evidence - lower.ln_evidence - needed
         if upper.parents and upper.parents.ln_evidence == lower.ln_evidence:
             return margin, float(np.hypot(upper.own_error, (1 - upper.birth_share) * lower.error))
