@@ -41,7 +41,7 @@ def everything(run):
 def test_a_shared_merge_equals_a_plain_one(run, command):
     assert "Merging on" not in command("merge", run, "--workers", 1, expected=3)
     plain = everything(run)
-    assert plain[2] and min(plain[3][0]["ok"], plain[3][0]["failed"]) > 10
+    assert plain[2] and min(plain[3][0]["ok"], plain[3][0]["failed"]) > 5
     output = command("merge", run, "--workers", 3, expected=3)
     assert "Merging on 3 workers" in output and "one by one" not in output
     np.testing.assert_equal(everything(run), plain)

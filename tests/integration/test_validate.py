@@ -70,7 +70,7 @@ def test_trials_are_the_same_on_any_pool_and_are_kept_until_the_settings_change(
 @pytest.mark.parametrize("experiment", EXPERIMENTS.values(), ids=EXPERIMENTS)
 def test_trials_that_raise_are_reported_and_meet_no_target(experiment):
     (failure,) = attempt(lambda: 1 / 0, experiment.worst)
-    table = as_table(case | failure for case in experiment.cases)
+    table = as_table(case | {"trial": 0} | failure for case in experiment.cases)
     assert "ZeroDivisionError" in summary.errors(table)
     job = Job(experiment, "survey", FitSettings(), 1)
     assert "yes" not in [row["Met"] for row in summary.headline_rows([[(job, table)]])]

@@ -84,7 +84,8 @@ def test_a_bad_configuration_is_named_with_its_fault(tmp_path, text, message):
 
 
 def test_the_manual_mentions_every_input_setting():
-    manual = (ROOT / "docs" / "inputs.md").read_text(encoding="utf-8")
+    pages = (ROOT / "docs" / name for name in ("inputs.md", "extraction.md"))
+    manual = "".join(page.read_text(encoding="utf-8") for page in pages)
     sections = (LineInput, Sightlines, Region, Reading, TableSettings)
     names = {name for section in sections for name in section.model_fields}
-    assert {name for name in names if not re.search(rf"[`.]{name}\b", manual)} == set()
+    assert {name for name in names if not re.search(rf"(?:[`.]|--){name}\b", manual)} == set()
