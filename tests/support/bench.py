@@ -7,7 +7,7 @@ import numpy as np
 from ohsurvey._inference.fit import ensure_compiled
 from ohsurvey._inference.packing import RoughModel
 from ohsurvey._inference.preparation.builder import ProblemBuilder
-from ohsurvey._inference.preparation.correlation import HANNING, WHITE, Noise
+from ohsurvey._inference.preparation.noise.correlation import HANNING, WHITE, Noise
 from ohsurvey._inference.preparation.weighted import BASELINE_SPREAD, WeightedSpectrum
 from ohsurvey._inference.problem import Clock
 from ohsurvey._model import likelihood

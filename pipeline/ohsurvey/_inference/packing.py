@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ohsurvey._inference.preparation.correlation import whiten
+from ohsurvey._inference.preparation.noise.correlation import whiten
 from ohsurvey._inference.preparation.robust import median
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._model.kernels import arrays

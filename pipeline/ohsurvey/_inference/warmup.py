@@ -10,8 +10,8 @@ from ohsurvey._inference.empty import screen
 from ohsurvey._inference.engines.collapsed.sampler import CollapsedSampler
 from ohsurvey._inference.engines.proposal import Proposal
 from ohsurvey._inference.packing import RoughModel, pack
-from ohsurvey._inference.preparation.correlation import Noise
-from ohsurvey._inference.preparation.noise import estimate_noise
+from ohsurvey._inference.preparation.noise.correlation import Noise
+from ohsurvey._inference.preparation.noise.level import estimate_noise
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import Clock, Problem
 from ohsurvey._model.kernels import compiled

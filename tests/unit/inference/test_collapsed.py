@@ -12,7 +12,7 @@ from ohsurvey._inference.engines.collapsed.sampler import CollapsedSampler
 from ohsurvey._inference.engines.fast import FastSampler
 from ohsurvey._inference.engines.proposal import label_free
 from ohsurvey._inference.fit import prepare
-from ohsurvey._inference.preparation.correlation import HANNING, WHITE
+from ohsurvey._inference.preparation.noise.correlation import HANNING, WHITE
 from ohsurvey._model.likelihood import ln_evidence
 from ohsurvey._settings.fit import FitSettings
 from support.bench import BANDED, Bench

@@ -4,8 +4,8 @@ from scipy.linalg import toeplitz
 from scipy.special import erf
 
 from ohsurvey._inference.fit import fit_sightline
-from ohsurvey._inference.preparation.correlation import HANNING, Noise, whiten
-from ohsurvey._inference.preparation.hanning import LEAST_FLOOR, with_true_covariance
+from ohsurvey._inference.preparation.noise.correlation import HANNING, Noise, whiten
+from ohsurvey._inference.preparation.noise.hanning import LEAST_FLOOR, with_true_covariance
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import Sightline, Spectrum
 

@@ -4,7 +4,7 @@ import pytest
 from ohsurvey._errors import InputError, WorkLimitError
 from ohsurvey._flags import Flag
 from ohsurvey._inference.fit import fit_sightline
-from ohsurvey._inference.preparation.correlation import HANNING, Noise
+from ohsurvey._inference.preparation.noise.correlation import HANNING, Noise
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import Sightline, Spectrum
 from support.sightlines import GRID, cloud, gaussian, hanning, medians, observe

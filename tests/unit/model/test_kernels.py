@@ -9,8 +9,8 @@ from scipy.stats import kstest, multivariate_t, norm
 from ohsurvey._inference.engines.kernels.mixture import relabel
 from ohsurvey._inference.engines.proposal import Proposal
 from ohsurvey._inference.fit import ensure_compiled
-from ohsurvey._inference.preparation.correlation import HANNING, WHITE
-from ohsurvey._inference.preparation.scatter import variance_steps, variogram
+from ohsurvey._inference.preparation.noise.correlation import HANNING, WHITE
+from ohsurvey._inference.preparation.noise.scatter import variance_steps, variogram
 from ohsurvey._model import likelihood
 from ohsurvey._model.kernels.arrays import TARGET, WEIGHT
 from ohsurvey._model.lines import SUM_RULE

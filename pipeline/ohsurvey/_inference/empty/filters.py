@@ -8,8 +8,8 @@ from scipy.special import ndtr
 
 from ohsurvey._inference.empty.integral import PeakPrior
 from ohsurvey._inference.empty.scans import Singles
-from ohsurvey._inference.preparation.correlation import Noise, whiten
-from ohsurvey._inference.preparation.hanning import ORDER
+from ohsurvey._inference.preparation.noise.correlation import Noise, whiten
+from ohsurvey._inference.preparation.noise.hanning import ORDER
 from ohsurvey._model.kernels.arrays import LANES, Integers
 from ohsurvey._model.lines import FWHM_PER_SIGMA
 from ohsurvey._model.priors import component_prior

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ohsurvey._inference.preparation.scatter import variance_steps, variogram
+from ohsurvey._inference.preparation.noise.scatter import variance_steps, variogram
 from ohsurvey._model.kernels.arrays import Integers
 from ohsurvey._model.kernels.compiled import entry, inline
 from ohsurvey._model.kernels.numerics import add_scaled, cholesky, dot, solve_lower

@@ -16,18 +16,18 @@ from ohsurvey._flags import Flag
 from ohsurvey._inference.empty import integral, scans
 from ohsurvey._inference.empty.filters import Grid, filters_for, grid_for
 from ohsurvey._inference.preparation import baselines
-from ohsurvey._inference.preparation.correlation import (
+from ohsurvey._inference.preparation.masks.interference import MIN_TEETH, TOOTH_SNR
+from ohsurvey._inference.preparation.masks.ranges import blank_ranges
+from ohsurvey._inference.preparation.masks.spikes import SPIKE_SNR
+from ohsurvey._inference.preparation.noise.correlation import (
     HANNING,
     MAX_LAG,
     WHITE,
     Noise,
     measure_correlations,
 )
-from ohsurvey._inference.preparation.hanning import HANNING_LENGTH, with_true_covariance
-from ohsurvey._inference.preparation.masks.interference import MIN_TEETH, TOOTH_SNR
-from ohsurvey._inference.preparation.masks.ranges import blank_ranges
-from ohsurvey._inference.preparation.masks.spikes import SPIKE_SNR
-from ohsurvey._inference.preparation.noise import MODEL_VARIANCE, ROUGH, STEP_INFLATION
+from ohsurvey._inference.preparation.noise.hanning import HANNING_LENGTH, with_true_covariance
+from ohsurvey._inference.preparation.noise.level import MODEL_VARIANCE, ROUGH, STEP_INFLATION
 from ohsurvey._inference.preparation.robust import median
 from ohsurvey._inference.preparation.weighted import BASELINE_SPREAD, CHANNELS_PER_TERM
 from ohsurvey._model.models import model_for_kinds

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ohsurvey._inference.packing import RoughModel
-from ohsurvey._inference.preparation.hanning import HANNING_LENGTH
+from ohsurvey._inference.preparation.noise.hanning import HANNING_LENGTH
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum, wave
 from ohsurvey._sightline import Array
 

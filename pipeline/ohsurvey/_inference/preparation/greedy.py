@@ -14,7 +14,7 @@ from ohsurvey._inference.preparation.baselines import (
     flat_terms,
     most_terms,
 )
-from ohsurvey._inference.preparation.hanning import HANNING_LENGTH
+from ohsurvey._inference.preparation.noise.hanning import HANNING_LENGTH
 from ohsurvey._inference.preparation.robust import Selection
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._inference.problem import NULL, Mode, Problem

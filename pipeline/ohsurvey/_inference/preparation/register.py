@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ohsurvey._inference.engines.starts import removals, splits
-from ohsurvey._inference.preparation.correlation import whiten
 from ohsurvey._inference.preparation.greedy import MAX_FEATURES, Sketch
+from ohsurvey._inference.preparation.noise.correlation import whiten
 from ohsurvey._inference.problem import Mode, Problem
 from ohsurvey._model.kernels.arrays import BASIS, CENTRE, TARGET, VELOCITY, Records
 from ohsurvey._settings.fit import FitSettings

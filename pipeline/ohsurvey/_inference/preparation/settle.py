@@ -4,7 +4,7 @@ A *plain* sightline passes through unchanged, with one measurement of its noise 
 features. It is plain if it has none of these, each of which starts one of the steps here:
 
 - a value over `spikes.STRAY_SIZE`, or a range in `cleaning.ranges`;
-- a step in its noise (`noise.py`);
+- a step in its noise (`noise/level.py`);
 - emission over `cleaning.maser_snr`, or a detrended channel over `spikes.SPIKE_SNR`;
 - `interference.MIN_TEETH` channels over `interference.TOOTH_SNR`, when summed in threes;
 - two jumps between neighbouring channels over `interference.EDGE_SNR`;
@@ -18,19 +18,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ohsurvey._errors import InputError
-from ohsurvey._inference.preparation.blends import allow_for_blends
 from ohsurvey._inference.preparation.builder import (
     MIN_CHANNELS_FOR_NOISE,
     ProblemBuilder,
     usable_channels,
 )
 from ohsurvey._inference.preparation.greedy import Sketch
-from ohsurvey._inference.preparation.hanning import with_true_covariance
 from ohsurvey._inference.preparation.masks.images import find_images
 from ohsurvey._inference.preparation.masks.interference import find_interference
 from ohsurvey._inference.preparation.masks.masers import find_masers
 from ohsurvey._inference.preparation.masks.spikes import find_spikes, find_strays
-from ohsurvey._inference.preparation.noise import estimate_noise, noise_beside_lines
+from ohsurvey._inference.preparation.noise.blends import allow_for_blends
+from ohsurvey._inference.preparation.noise.hanning import with_true_covariance
+from ohsurvey._inference.preparation.noise.level import estimate_noise, noise_beside_lines
 from ohsurvey._inference.preparation.sketch import sketch
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum
 from ohsurvey._model.spectra import channel_width

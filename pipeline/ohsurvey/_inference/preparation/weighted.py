@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from ohsurvey._inference.preparation.correlation import Noise, whiten
+from ohsurvey._inference.preparation.noise.correlation import Noise, whiten
 from ohsurvey._inference.preparation.robust import Selection, detrend, median
 from ohsurvey._model.kernels.arrays import MAX_RANK
 from ohsurvey._results import Mask, MaskReason

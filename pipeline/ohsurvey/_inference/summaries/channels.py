@@ -79,7 +79,7 @@ class Channels:
     def _unrecorded_factor(self) -> Array | float:
         """Format 1 kept only the median noise, so its run along the band is measured again."""
         # Imported here, since it loads numba, which nothing else that reads a catalogue needs.
-        from ohsurvey._inference.preparation.noise import estimate_noise
+        from ohsurvey._inference.preparation.noise.level import estimate_noise
         from ohsurvey._settings.fit import Noise
 
         if self.spectrum.rms is not None:

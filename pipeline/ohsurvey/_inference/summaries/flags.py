@@ -8,7 +8,7 @@ import numpy as np
 from ohsurvey._flags import Flag
 from ohsurvey._inference.preparation.baselines import rests_on_zero
 from ohsurvey._inference.preparation.masks.spikes import NARROWEST_CLOUD
-from ohsurvey._inference.preparation.noise import ROUGH, TAPER
+from ohsurvey._inference.preparation.noise.level import ROUGH, TAPER
 from ohsurvey._inference.preparation.segments import Segment
 from ohsurvey._inference.preparation.settle import Settled
 from ohsurvey._inference.preparation.weighted import WeightedSpectrum

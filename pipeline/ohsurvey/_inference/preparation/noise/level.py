@@ -6,13 +6,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from ohsurvey._inference.preparation.correlation import (
+from ohsurvey._inference.preparation.noise.correlation import (
     HANNING,
     MAX_LAG,
     WHITE,
     Noise,
     measure_correlations,
 )
+from ohsurvey._inference.preparation.noise.scatter import variance_steps, variogram
 from ohsurvey._inference.preparation.robust import (
     TREND_BLOCK,
     Selection,
@@ -21,7 +22,6 @@ from ohsurvey._inference.preparation.robust import (
     running_mean,
     runs,
 )
-from ohsurvey._inference.preparation.scatter import variance_steps, variogram
 from ohsurvey._settings.fit import Noise as NoiseSettings
 from ohsurvey._sightline import SIGMA_PER_MAD, Array
 

@@ -4,9 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ohsurvey._inference.preparation.correlation import HANNING, Noise, filter_taps, run_before
+from ohsurvey._inference.preparation.noise.correlation import (
+    HANNING,
+    Noise,
+    filter_taps,
+    run_before,
+)
+from ohsurvey._inference.preparation.noise.scatter import variogram
 from ohsurvey._inference.preparation.robust import Selection, median
-from ohsurvey._inference.preparation.scatter import variogram
 from ohsurvey._sightline import SIGMA_PER_MAD, Array
 
 HANNING_LENGTH = 1 + 2 * float(HANNING.sum())
