@@ -18,12 +18,13 @@ test-quick: .venv/installed-test
 	$(BIN)/python -m pytest -n 2 tests/unit -m "not slow"
 
 # The unit tests, with every dependency at the lowest version that pyproject.toml allows.
+# Old libraries use what newer ones have deprecated, so those warnings are no errors here.
 test-oldest: .venv/installed
 	$(BIN)/pip install --quiet --disable-pip-version-check uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/oldest
 	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct --editable ".[test]"
 	.venv/oldest/bin/ohsurvey compile
-	.venv/oldest/bin/python -m pytest -n 2 $(TESTS)
+	.venv/oldest/bin/python -m pytest -n 2 -W ignore::DeprecationWarning $(TESTS)
 
 # Needs root, and Debian's slurmctld, slurmd, slurm-client and munge.
 test-slurm: .venv/installed-test

@@ -123,6 +123,7 @@ def test_cells_hold_the_fit_and_nan_where_nothing_was_measured(mixed, tmp_path):
     assert (sightlines["rms_tau_1667"][3], sightlines["rms_tb_1667"][3]) == (0.004, 0.03)
 
 
+@pytest.mark.slow
 @given(names=st.lists(st.text(st.characters(codec="utf-8", min_codepoint=1), min_size=1)))
 @settings(max_examples=10)
 def test_names_are_kept_whole(tmp_path_factory, names):
@@ -178,6 +179,7 @@ def test_a_full_disk_is_an_ordinary_error_and_leaves_no_file(tmp_path, channels)
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_the_writers_memory_does_not_grow_with_the_survey(tmp_path, monkeypatch):
     monkeypatch.setattr(writer_module, "BUFFER_BYTES", 1 << 18)
     rows = pack(make_record(key, channels=8, lines=[1667]) for key in range(250))

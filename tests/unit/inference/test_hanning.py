@@ -6,6 +6,7 @@ from scipy.special import erf
 from ohsurvey._inference.fit import fit_sightline
 from ohsurvey._inference.preparation.noise.correlation import HANNING, Noise, whiten
 from ohsurvey._inference.preparation.noise.hanning import LEAST_FLOOR, with_true_covariance
+from ohsurvey._inference.preparation.noise.level import estimate_noise
 from ohsurvey._settings.fit import FitSettings
 from ohsurvey._sightline import Sightline, Spectrum
 
@@ -71,3 +72,19 @@ def test_smoothing_costs_an_unresolved_cloud_little_of_its_significance():
             gains.append(cloud.snr)
         ratios.append(gains[0] / gains[1])
     assert 0.93 < np.mean(ratios) < 1.05
+
+
+def test_a_faint_spike_after_the_smoothing_keeps_the_cautious_filter_and_a_line_does_not():
+    noise, spike = noise_of(np.random.default_rng(4)), np.arange(N + 2) == 200
+    assert len(described(noise + 3 * spike[1:-1]).covariance) == 2
+    assert len(described(noise + 300 * smoothed(spike)).covariance) > 2
+
+
+@pytest.mark.parametrize("level", [-8, 8])
+def test_a_noisy_end_that_lies_off_the_level_beside_it_is_still_noise(level):
+    end, found = np.arange(N) >= N - 55, []
+    for seed in range(20):
+        value = noise_of(np.random.default_rng(seed)) * np.where(end, 8, 1) + level * end * 0.6
+        (noise,) = estimate_noise([value], [EVERY], [None], FitSettings().noise, has_lines=True)
+        found.append(noise.rms[-20] > 4)
+    assert sum(found) >= 18

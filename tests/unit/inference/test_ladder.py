@@ -82,6 +82,7 @@ def faint_sightline(seed):
     return observe([cloud(v, 1, 0.014 * s) for v, s in shapes], seed, GRID[100:301])
 
 
+@pytest.mark.slow
 def test_stopping_early_and_drawing_less_change_no_decision():
     full, marginal = FitSettings(ladder={"early_stop": False}), 0
     for seed in range(40):
@@ -130,6 +131,7 @@ def test_a_line_shared_by_two_wide_channels_may_be_far_narrower_than_its_best_fi
     assert np.mean(component.draws["fwhm"] < 0.4) > 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "index"), [("optical_depth", 7), ("on_off", 14)])
 def test_the_search_finds_faint_clouds_that_a_strong_neighbour_bends_to_cover(model, index):
     trial = Trial("crowded", {"model": model}, index, FitSettings(seed=7))

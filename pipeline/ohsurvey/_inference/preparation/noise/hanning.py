@@ -14,6 +14,7 @@ from ohsurvey._inference.preparation.noise.scatter import variogram
 from ohsurvey._inference.preparation.robust import Selection, median
 from ohsurvey._sightline import SIGMA_PER_MAD, Array
 
+KERNEL = np.array([0.25, 0.5, 0.25])
 HANNING_LENGTH = 1 + 2 * float(HANNING.sum())
 # Hanning smoothing leaves no noise at the highest frequency, but rounding and regridding put some
 # back. This share of the variance is the least white noise assumed; it keeps 83% of the
@@ -24,6 +25,9 @@ ORDER = 8  # lags of the filter for such noise; they give its power at a line to
 # The rms of n smoothed channels is uncertain by about this over √n. Two estimates that agree within
 # three such errors measure the same noise.
 RMS_SCATTER = 1.4
+# A fault that came after the smoothing would be magnified into a cloud. The cautious filter is kept
+# if one is this significant, which white noise reaches in one channel of a million.
+UNSMOOTHED_SNR = 5.0
 LAGS = 3  # of the variogram of the filtered spectrum, which baselines do not reach
 
 
@@ -45,13 +49,32 @@ def with_true_covariance(noise: Noise, value: Array, usable: Selection, estimate
     filtered, measured = np.convolve(scaled, taps)[: len(value)][whole], np.ones(LAGS)
     variogram(filtered, (SIGMA_PER_MAD * median(np.abs(np.diff(filtered)))) ** 2 / 2, measured)
     smoothed, white = (_variogram(taps, rho) for rho in (HANNING, np.zeros(0)))
+    cautious = noise
     ratio, floor = float(np.sqrt(measured.mean() / smoothed)), LEAST_FLOOR
     if estimated and np.ptp(noise.rms) == 0 and abs(ratio - 1) < 3 * RMS_SCATTER / np.sqrt(count):
         noise = replace(noise, rms=ratio * noise.rms)
     else:
         floor = max(FLOOR_MARGIN * (measured.mean() - smoothed) / white, floor)
     # Rounded up to half an octave, so that sightlines share a few filters.
-    return replace(noise, covariance=_covariance(float(2 ** (np.ceil(2 * np.log2(floor)) / 2))))
+    covariance = _covariance(float(2 ** (np.ceil(2 * np.log2(floor)) / 2)))
+    if _has_unsmoothed_fault(scaled, whole, filter_taps(covariance)[:, -1]):
+        return cautious
+    return replace(noise, covariance=covariance)
+
+
+def _has_unsmoothed_fault(scaled: Array, whole: Selection, taps: Array) -> bool:
+    """Whether a single channel explains the data somewhere better than any smoothed line does."""
+    white = np.convolve(scaled - median(scaled[whole]), taps)[: len(scaled)] * whole
+
+    def significance(response: Array) -> Array:
+        """Of a feature that starts at each channel."""
+        matched = np.correlate(white, response, "full")[len(response) - 1 :]
+        return np.abs(matched) / np.linalg.norm(response)
+
+    spike = significance(taps)
+    suspects = np.flatnonzero(spike > UNSMOOTHED_SNR)
+    line = significance(np.convolve(taps, KERNEL))
+    return any(spike[i] > line[max(i - ORDER, 0) : i + ORDER + 1].max() for i in suspects)
 
 
 def _covariance(floor: float) -> tuple[float, ...]:

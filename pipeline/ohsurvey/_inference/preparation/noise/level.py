@@ -37,6 +37,9 @@ STRONG_SNR = 10.0  # a peak whose misfit could pass for a rise in the noise
 NOISY_CHANNELS = 16  # its length, while lines are still in the spectrum; otherwise half this
 EVEN, EVEN_AT_END = 0.45, 0.3  # median over rms of its steps; Gaussian noise gives 0.67
 LOPSIDED = 0.12  # the least share of its power on either side of the level around it
+# At an end of the band that level is poorly known, and noise often rises. There it is enough that
+# the weaker side has this many times the power that the calmest noise would put on one side.
+WEAKER_SIDE = 2.0
 SMOOTH = 3.0  # the most by which it may be smoother than the calmest stretch
 
 
@@ -194,10 +197,10 @@ def _levels(x: Array, has_lines: bool) -> tuple[Array | None, Selection]:
     if not long.any():
         return None, quiet
     calmest = np.flatnonzero(long)[np.argmin(scatter[long])]
-    reference = _smoothness(detrend(x[slice(*pieces[calmest])]))
+    calm = detrend(x[slice(*pieces[calmest])])
     noise_like = np.array(
         [
-            own < ROUGH * scatter[calmest] or _is_noise(x, start, stop, reference, has_lines)
+            own < ROUGH * scatter[calmest] or _is_noise(x, start, stop, calm, has_lines)
             for own, (start, stop) in zip(scatter, pieces, strict=True)
         ]
     )
@@ -236,7 +239,7 @@ def _smoothness(x: Array) -> float:
     return float(np.mean(x**2) / (np.mean(np.diff(x) ** 2) + 1e-300))
 
 
-def _is_noise(x: Array, start: int, stop: int, reference: float, has_lines: bool) -> bool:
+def _is_noise(x: Array, start: int, stop: int, calm: Array, has_lines: bool) -> bool:
     """Whether a stretch is noise: evenly rough and, unlike lines, neither smooth nor lopsided."""
     at_end = start == 0 or stop == len(x) - 1
     steps = np.abs(np.diff(x[start : stop + 1]))
@@ -252,5 +255,8 @@ def _is_noise(x: Array, start: int, stop: int, reference: float, has_lines: bool
     piece = x[start : stop + 1]
     # Along a long stretch the baseline may leave the level around it.
     piece = detrend(piece) if len(piece) >= 3 * TREND_BLOCK else piece - median(around)
-    above = np.sum(piece[piece > 0] ** 2) / np.sum(piece**2)
-    return bool(LOPSIDED < above < 1 - LOPSIDED and _smoothness(piece) < SMOOTH * reference)
+    weaker = min(np.sum(piece[piece > 0] ** 2), np.sum(piece[piece < 0] ** 2))
+    needed = LOPSIDED * np.sum(piece**2)
+    if at_end:
+        needed = min(needed, WEAKER_SIDE * len(piece) * np.mean(calm**2) / 2)
+    return bool(weaker > needed and _smoothness(piece) < SMOOTH * _smoothness(calm))
