@@ -15,9 +15,16 @@ from support.reference import parts
 
 
 @pytest.fixture
-def run(reference, command, tmp_path, monkeypatch):
+def storage():
+    return "all"
+
+
+@pytest.fixture
+def run(reference, command, tmp_path, monkeypatch, storage):
     """A run with failures, some since mended, and with most sightlines in several parts."""
-    config = reference.config(tmp_path, tables="[execution]\nworkers = 1")
+    config = reference.config(
+        tmp_path, tables=f'[execution]\nworkers = 1\n[storage]\nspectra = "{storage}"'
+    )
     command("run", config, "--shard", "0/1", "--max-seconds", 1e-9, expected=3)
     command("run", config, "--shard", "1/3", "--retry-failed")
     command("run", config, "--shard", "2/3", "--retry-failed")
@@ -38,6 +45,7 @@ def everything(run):
     return tables, spectra, list(catalogue.draws()), counts, vars(catalogue.metadata)
 
 
+@pytest.mark.parametrize("storage", ["all", "detections"])  # the second has compressed parts
 def test_a_shared_merge_equals_a_plain_one(run, command):
     assert "Merging on" not in command("merge", run, "--workers", 1, expected=3)
     plain = everything(run)

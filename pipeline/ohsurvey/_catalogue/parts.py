@@ -20,6 +20,7 @@ from ohsurvey._catalogue.rows import Rows, completed
 from ohsurvey._catalogue.schema import FORMAT_VERSION, check_version
 from ohsurvey._errors import OHSurveyError
 
+COMPRESSED_CHUNK_BYTES = 2**18
 _MAGIC = b"OHSVPART"
 _TRAILER = struct.Struct("<8sQI")  # magic, length and CRC-32 of what precedes it
 
@@ -84,14 +85,25 @@ def read_part(
 
 
 def array_offsets(path: Path) -> dict[str, int]:
-    """The byte at which each of a sound part's arrays begins, unless it is empty."""
+    """The byte at which each of a sound part's arrays begins, unless empty or compressed."""
     with path.open("rb") as stream, h5py.File(stream, "r") as file:
         arrays = {name: h5py.h5d.open(file.id, name.encode()) for name in file}
         return {
             name: array.get_offset() or array.get_chunk_info(0).byte_offset
             for name, array in arrays.items()
             if array.shape[0]
+            and not array.get_create_plist().get_filter_by_id(h5py.h5z.FILTER_DEFLATE)
         }
+
+
+def read_entries(path: Path, name: str, start: int, size: int) -> NDArray[Any]:
+    """Some entries of one of a part's arrays, whether or not it is compressed."""
+    with path.open("rb") as stream:
+        try:
+            with h5py.File(stream, "r") as file:
+                return _read_array(file, name, (start, size))
+        except (OSError, KeyError, RuntimeError) as error:
+            raise DamagedPartError(f"{path} is damaged: {error}") from None
 
 
 # h5py translates a table's type, column by column, whenever it is used. For a part that costs more
@@ -112,7 +124,9 @@ def _write_array(file: h5py.File, name: str, array: NDArray[Any], compress: bool
     options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     options.set_obj_track_times(False)
     if len(array) > 0 and (array.dtype.names is not None or name == "attrs"):
-        options.set_chunk(array.shape)
+        # In small chunks if compressed, so that a merge can read a stretch without the rest.
+        most = max(COMPRESSED_CHUNK_BYTES // array.itemsize, 1) if compress else len(array)
+        options.set_chunk((min(len(array), most),))
         if compress:
             options.set_shuffle()
             options.set_deflate(1)
@@ -122,11 +136,15 @@ def _write_array(file: h5py.File, name: str, array: NDArray[Any], compress: bool
     dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, np.ascontiguousarray(array), stored)
 
 
-def _read_array(file: h5py.File, name: str) -> NDArray[Any]:
+def _read_array(file: h5py.File, name: str, extent: tuple[int, int] | None = None) -> NDArray[Any]:
     dataset = h5py.h5d.open(file.id, name.encode())
     stored = dataset.get_type()
-    array = np.empty(dataset.shape, _numpy_type(stored.encode()))
-    dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, array, stored)
+    array = np.empty(dataset.shape if extent is None else extent[1], _numpy_type(stored.encode()))
+    memory = space = h5py.h5s.ALL
+    if extent is not None:
+        memory, space = h5py.h5s.create_simple(array.shape), dataset.get_space()
+        space.select_hyperslab((extent[0],), array.shape)
+    dataset.read(memory, space, array, stored)
     return array
 
 

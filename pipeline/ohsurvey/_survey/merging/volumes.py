@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ohsurvey._catalogue.columns import TEXT
-from ohsurvey._catalogue.parts import DamagedPartError, array_offsets, read_part
+from ohsurvey._catalogue.parts import DamagedPartError, array_offsets, read_entries, read_part
 from ohsurvey._catalogue.rows import PER_SIGHTLINE, Rows, counts
 from ohsurvey._catalogue.schema import LAYOUTS, POOLS, TABLES, stored_columns, table_dtype
 from ohsurvey._catalogue.writer import INDEX, create_array, end_to_end, spell_flags
@@ -37,6 +37,8 @@ class PartMap:
     def read(self, name: str, dtype: Any, start: int = 0, size: int | None = None) -> NDArray[Any]:
         """Some entries of an array. The whole part would be a hundred times as much to read."""
         array = np.empty(self.sizes[name] if size is None else size, dtype)
+        if len(array) and name not in self.offsets:
+            return read_entries(self.path, name, int(start), len(array))
         if len(array):
             with self.path.open("rb") as file:
                 file.seek(self.offsets[name] + start * array.itemsize)
