@@ -233,8 +233,3 @@ def model_for_kinds(kinds: Set[str]) -> CloudModel:
         if kinds & model.marker and kinds <= model.kinds:
             return model
     raise InputError("brightness (tb) cannot be fitted together with tau or texp: use one kind")
-
-
-def model_for_mode(mode: str) -> CloudModel:
-    """The model that a run fits, from its `sightlines.mode`."""
-    return next(model for model in MODELS.values() if model.mode == mode)

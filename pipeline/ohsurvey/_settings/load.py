@@ -87,6 +87,12 @@ def load_fit_config(path: str | Path | None = None, **overrides: Any) -> FitConf
     return validated(FitConfig, given, "settings")
 
 
+def stored_fit_settings(stored: Mapping[str, Any], source: str | Path) -> FitSettings:
+    """The settings of the fit, from among all those that a catalogue records."""
+    own = {name: stored[name] for name in FitSettings.model_fields if name in stored}
+    return validated(FitSettings, own, source)
+
+
 def validated(
     section: type[S], mapping: Mapping[str, Any], source: str | Path, folder: Path = Path()
 ) -> S:

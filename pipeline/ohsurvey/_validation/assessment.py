@@ -1,8 +1,7 @@
 """Completeness and purity of a finished survey, from the spectra that its catalogue keeps."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -11,7 +10,7 @@ from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.records import Record
 from ohsurvey._errors import InputError
 from ohsurvey._settings.fit import FitSettings
-from ohsurvey._settings.load import validated
+from ohsurvey._settings.load import stored_fit_settings
 from ohsurvey._simulation.clouds import peak_kind, reference_line
 from ohsurvey._survey.pools.base import Pool
 from ohsurvey._survey.progress import Progress
@@ -67,11 +66,6 @@ def assess(
     fwhm: tuple[float, float] | None = None,
 ) -> Assessment:
     """Negate up to ``trials`` sightlines, chosen at random, and add ``trials`` clouds to them."""
-
-    def fit_settings(stored: Mapping[str, Any]) -> FitSettings:
-        own = {name: stored[name] for name in FitSettings.model_fields if name in stored}
-        return validated(FitSettings, own, catalogue.path)
-
     sightlines = catalogue.array("sightlines", ["status", "n_components"])
     fitted = np.flatnonzero(sightlines["status"] == b"ok")
     if not len(fitted):
@@ -82,7 +76,7 @@ def assess(
 
     def tasks() -> Iterator[_Task]:
         for place, record in enumerate(catalogue.records(chosen)):
-            settings = fit_settings(catalogue.settings_of(record.key))
+            settings = stored_fit_settings(catalogue.settings_of(record.key), catalogue.path)
             yield _Task(record, None, settings, population, seed)
             numbers = range(place, trials, len(chosen))
             for start in range(0, len(numbers), LARGEST_BATCH):
@@ -102,7 +96,7 @@ def assess(
             "tested. Fit a wider range of velocities."
         )
     return Assessment(
-        fit_settings(catalogue.metadata.settings),
+        stored_fit_settings(catalogue.metadata.settings, catalogue.path),
         strength,
         population,
         len(fitted),

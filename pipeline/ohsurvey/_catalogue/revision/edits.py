@@ -20,7 +20,7 @@ from ohsurvey._inference.corrections import Forced, force, reject
 from ohsurvey._settings.edits import Edit
 from ohsurvey._settings.execution import Execution
 from ohsurvey._settings.fit import FitSettings
-from ohsurvey._settings.load import validated
+from ohsurvey._settings.load import stored_fit_settings, validated
 
 EDITS = (
     Column("sightline", "<i8", "Key of the sightline that was edited", "meta.id"),
@@ -45,11 +45,10 @@ class Corrections:
     def stored(cls, catalogue: Catalogue, key: int) -> "Corrections":
         """As it was last fitted, with any earlier edits."""
         stored = catalogue.settings_of(key)
-        own = {name: stored[name] for name in FitSettings.model_fields if name in stored}
         row = catalogue.last_refits.get(key)
         forced = json.loads(row["forced"]) if row is not None else []
         return cls(
-            validated(FitSettings, own, catalogue.label),
+            stored_fit_settings(stored, catalogue.label),
             tuple(Forced(**one | {"start": tuple(one["start"])}) for one in forced),
             stored.get("execution", {}).get("max_seconds", Execution().max_seconds),
         )
