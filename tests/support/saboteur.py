@@ -10,6 +10,7 @@ worker imports this script as it starts, and so is sabotaged too.
 import os
 import signal
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 from ohsurvey._survey.fitting import Fitting
@@ -43,6 +44,9 @@ if __name__ == "__main__":
 
     import ohsurvey
 
-    with schwimmbad.MPIPool() if sys.argv[1] == "MPIPool" else schwimmbad.MultiPool(2) as pool:
+    # An MPIPool closes itself at exit. A second closing sends a message to ranks that are already
+    # finalising, for which MPICH may end the job with status 9.
+    mpi = sys.argv[1] == "MPIPool"
+    with nullcontext(schwimmbad.MPIPool()) if mpi else schwimmbad.MultiPool(2) as pool:
         ohsurvey.run(sys.argv[2], pool=pool)
         print("still open:", pool.map(abs, [-1, -2]))
