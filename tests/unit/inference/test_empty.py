@@ -124,3 +124,22 @@ def test_the_short_cut_heeds_the_settings():
     level = [replace(s, value=s.value - s.value.mean()) for s in sightline.spectra]
     bare = settle_empty(Sightline("s", tuple(level)), FitSettings(baseline={"enabled": False}))
     assert [len(s.baseline) for s in bare.spectra] == [0, 0]
+
+
+def test_noise_is_not_taken_for_spikes_or_combs_however_long_the_band():
+    lines = (1612, 1665, 1667, 1720)
+    sightlines = [observed(seed, 40_000, 0.1, lines, "absorption", 0.02, "") for seed in range(12)]
+    assert sum(settle_empty(sightline, SURVEY) is not None for sightline in sightlines) >= 10
+    assert not any(by_ladder(sightline).masks for sightline in sightlines[:4])
+
+
+@pytest.mark.parametrize("step", [0.1, 1.5])
+@pytest.mark.parametrize("height", [4.6, 4.9, 5.2, 6.0])
+def test_a_spike_in_a_long_band_is_masked_or_too_faint_to_be_a_cloud(height, step):
+    for seed in range(4):
+        sightline = observed(seed, 4000, step, MAIN, "absorption", 0.02, "")
+        value = sightline.spectra[seed % 2].value
+        value[1500] = 0.02 * (0.3 - height)
+        fit = fit_sightline(sightline, SURVEY)
+        assert not fit.components
+        assert height < 6 or [mask.reason for mask in fit.masks] == ["spike"]

@@ -16,9 +16,9 @@ from ohsurvey._flags import Flag
 from ohsurvey._inference.empty import integral, scans
 from ohsurvey._inference.empty.filters import Grid, filters_for, grid_for
 from ohsurvey._inference.preparation import baselines
-from ohsurvey._inference.preparation.masks.interference import MIN_TEETH, TOOTH_SNR
+from ohsurvey._inference.preparation.masks.interference import MIN_TEETH, TOOTH_SNR, may_hold_a_comb
 from ohsurvey._inference.preparation.masks.ranges import blank_ranges
-from ohsurvey._inference.preparation.masks.spikes import SPIKE_SNR
+from ohsurvey._inference.preparation.masks.spikes import spike_snr
 from ohsurvey._inference.preparation.noise.correlation import (
     HANNING,
     MAX_LAG,
@@ -197,12 +197,20 @@ def _legendre(size: int, terms: int) -> Array:
 def _is_quiet(own: _Plain, settings: FitSettings) -> bool:
     most_chi2 = own.count + EXCESS_CHI2 * sqrt(2 * own.count * own.noise.length)
     return (
-        own.found[scans.HIGHEST] < min(SPIKE_SNR, settings.cleaning.maser_snr)
-        and own.found[scans.TEETH] < MIN_TEETH
+        own.found[scans.HIGHEST] < min(spike_snr(own.count), settings.cleaning.maser_snr)
+        and (own.found[scans.TEETH] < MIN_TEETH or not _may_hold_a_comb(own))
         and own.found[scans.CHI2] < most_chi2
         and own.noise.length <= HANNING_LENGTH  # a longer correlation may be a standing wave
         and (own.spectrum.kind != "absorption" or own.rms < LINEAR_RMS)
     )
+
+
+def _may_hold_a_comb(own: _Plain) -> bool:
+    """In a long spectrum noise alone has several teeth, but not at even steps."""
+    residual = np.where(
+        np.isfinite(own.noise.rms), own.spectrum.value - own.found[scans.CONSTANT], 0
+    )
+    return may_hold_a_comb(residual / own.noise.rms, own.noise.length)
 
 
 def _bends(plain: Sequence[_Plain]) -> bool:

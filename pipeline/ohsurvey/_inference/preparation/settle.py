@@ -5,7 +5,7 @@ features. It is plain if it has none of these, each of which starts one of the s
 
 - a value over `spikes.STRAY_SIZE`, or a range in `cleaning.ranges`;
 - a step in its noise (`noise/level.py`);
-- emission over `cleaning.maser_snr`, or a detrended channel over `spikes.SPIKE_SNR`;
+- emission over `cleaning.maser_snr`, or a detrended channel over `spikes.spike_snr`;
 - `interference.MIN_TEETH` channels over `interference.TOOTH_SNR`, when summed in threes;
 - two jumps between neighbouring channels over `interference.EDGE_SNR`;
 - a matched filter over `greedy.HINT` of the sketch's threshold;

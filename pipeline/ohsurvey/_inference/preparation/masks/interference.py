@@ -91,17 +91,11 @@ def _block_height(x: Array, inside: Selection, rms: float) -> float:
 
 def _comb(spectra: Sequence[WeightedSpectrum], own: WeightedSpectrum) -> Iterator[Mask]:
     """Narrow peaks at even steps, and the fainter ones between them, unless they are clouds."""
-    z = own.detrended / own.noise.rms
-    smooth = np.convolve(z, [(3 * min(own.noise.length, 2)) ** -0.5] * 3, "same")
+    smooth = _in_threes(own.detrended / own.noise.rms, own.noise.length)
     if np.count_nonzero(np.abs(smooth) > TOOTH_SNR) < MIN_TEETH:
         return
     for sign in (1, -1):
-        peaks = [
-            np.average(np.arange(start, stop), weights=smooth[start:stop] ** 2)
-            for start, stop in runs(sign * smooth > TOOTH_SNR)
-            if stop - start <= WIDEST_TOOTH
-        ]
-        places = _lattice(np.array(peaks), len(z))
+        places = _lattice(_narrow_peaks(sign * smooth), len(smooth))
         places = places[own.usable[np.rint(places).astype(int)]]
         if len(places) < MIN_TEETH:
             continue
@@ -113,6 +107,27 @@ def _comb(spectra: Sequence[WeightedSpectrum], own: WeightedSpectrum) -> Iterato
             kept[beyond] = heights[beyond].sum() > 3 * np.sqrt(len(heights[beyond]))
         if kept.sum() >= MIN_TEETH:
             yield from _teeth(spectra, own, places[kept], sign)
+
+
+def may_hold_a_comb(z: Array, correlation_length: float) -> bool:
+    """Whether a spectrum, in units of its rms, has narrow peaks of one sign at even steps."""
+    smooth = _in_threes(z, correlation_length)
+    return any(len(_lattice(_narrow_peaks(sign * smooth), len(z))) for sign in (1, -1))
+
+
+def _in_threes(z: Array, correlation_length: float) -> Array:
+    """The S/N of each channel together with its two neighbours."""
+    return np.convolve(z, [(3 * min(correlation_length, 2)) ** -0.5] * 3, "same")
+
+
+def _narrow_peaks(smooth: Array) -> Array:
+    return np.array(
+        [
+            np.average(np.arange(start, stop), weights=smooth[start:stop] ** 2)
+            for start, stop in runs(smooth > TOOTH_SNR)
+            if stop - start <= WIDEST_TOOTH
+        ]
+    )
 
 
 def _lattice(peaks: Array, size: int) -> Array:

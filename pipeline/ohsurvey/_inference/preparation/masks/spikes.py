@@ -1,6 +1,7 @@
 """Spikes: features as narrow as the instrument's response, which the other lines do not share."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from math import log, sqrt
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from ohsurvey._sightline import MAIN_LINES, Array, Spectrum
 STRAY_SIZE = 1e4  # in the spectrum's unit, and
 STRAY_SNR = 1e7  # times the usual step between channels, beyond the precision of a FITS file
 # What a spike looks like.
-SPIKE_SNR = 4.5  # noise reaches this in one channel of 150,000
+SPIKE_SNR = 4.5  # noise reaches this in one channel of 150,000,
+SHORT_BAND = 400  # and so in one spectrum of 400 that has this many channels
 BARE_SNR = 3.8  # the same height, taken over the noisy channels beside it
 NEARBY = 8  # channels on each side that give its level
 SHOULDER = 0.12  # of the height, plus 2σ: with higher shoulders the feature is resolved
@@ -43,6 +45,14 @@ def find_strays(spectra: Sequence[Spectrum], usable: Sequence[Selection]) -> Ite
             yield Mask(spectrum.line, spectrum.kind, "spike", v_min, v_max, peak)
 
 
+def spike_snr(channels: int) -> float:
+    """The height of a spike in a spectrum of this length, where noise reaches it as seldom.
+
+    A lower one may stay, since the evidence against a cloud grows with the band in the same way.
+    """
+    return sqrt(SPIKE_SNR**2 + 2 * log(max(channels / SHORT_BAND, 1)))
+
+
 def find_spikes(spectra: Sequence[WeightedSpectrum]) -> Iterator[Mask]:
     """Features no wider than the instrument's response that the other spectra do not share."""
     for weighted in spectra:
@@ -50,7 +60,7 @@ def find_spikes(spectra: Sequence[WeightedSpectrum]) -> Iterator[Mask]:
         x, rms = weighted.detrended[channels], weighted.noise.rms[channels]
         # Smoothing spreads a spike that came before it over three channels.
         spreads = (0, 1) if weighted.noise.length > SMOOTHED else (0,)
-        for i in np.flatnonzero(np.abs(x) > SPIKE_SNR * rms):
+        for i in np.flatnonzero(np.abs(x) > spike_snr(len(x)) * rms):
             # A strong line drags the trend beside it, so the nearest channels must agree.
             around = weighted.value[channels[max(i - NEARBY, 0) : i + NEARBY + 1]]
             if abs(weighted.value[channels[i]] - median(around)) < BARE_SNR * rms[i]:
