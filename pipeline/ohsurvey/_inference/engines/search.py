@@ -21,9 +21,11 @@ OBVIOUS = 200.0  # a fall in χ² that no split of another component could rival
 STRONG = 100.0  # (S/N)² from which two components of opposite sign count as cancelling
 PEAKS_TRIED = 4  # of a residual, as places for a new component
 WEAKEST_PEAK = 0.3  # of the best one's fall in χ²
-SCOUT_STEPS = 7  # taken from every start, to see which show promise
+SCOUT_STEPS = 10  # taken from every start, to see which show promise
 MAX_ASCENTS = 6  # starts that are followed to the top, in one go
-SCOUT_DEPTH = 12.0  # a start still this far below the best after scouting is given up
+# A start still this far below the best after scouting is given up. In a blend, one that has to
+# follow a curved ridge can lag by 20 and still end on top.
+SCOUT_DEPTH = 25.0
 SCOUT_SHARE = 0.02  # of the rung's whole gain is added to that, since strong lines converge slowly
 # Two models are one mode if they differ by less than these in ln density, and in distance² (σ²).
 SAME_HEIGHT, SAME_PLACE = 2.0, 2.0
