@@ -25,6 +25,7 @@ N_OFFERED = 4  # draws of the chains from which the search sets out, in case it 
 FULL_ERROR = 0.07  # of every accepted rung, without `early_stop`; twice this for the next
 ROUGH_ERROR = 0.45  # of a rung far from any decision
 FINEST_ERROR = 0.05  # no decision is refined further: 5% in the Bayes factor
+FINEST_APART = FINEST_ERROR / 2**0.5  # of each rung, where their errors are independent
 MINOR_ERROR = 0.8  # of the error of a rival that can do no better; less would change little
 SAFE_MARGIN = 4.0  # errors between a Bayes factor and the threshold that settle a decision
 UNSEEN_BIAS = 0.1  # in ln Z; added to that margin, for what a small error bar leaves out
@@ -148,9 +149,10 @@ class Ladder:
         margin, error = self._contest((lower, upper))
         if abs(margin) > SAFE_MARGIN * error + UNSEEN_BIAS:
             return False
-        target = max(abs(margin) / (2 * SAFE_MARGIN), error / 3, FINEST_ERROR)
+        target = max(abs(margin) / (2 * SAFE_MARGIN), error / 3)
         if self._collapses:
-            return self._settle_apart(lower, upper, target)
+            return self._settle_apart(lower, upper, max(target, FINEST_APART))
+        target = max(target, FINEST_ERROR)
         changed = self._refine(lower, target, 0)
         if self.result(upper).parents:
             cast(FastSampler, self.samplers[upper]).proposal.parents = self._parents(upper - 1)

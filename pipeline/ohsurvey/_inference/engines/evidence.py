@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit
+from scipy.special import expit, logsumexp, softmax
 
 from ohsurvey._inference.engines.proposal import Draws, Parents, Proposal
 from ohsurvey._sightline import Array
@@ -13,6 +13,7 @@ from ohsurvey._sightline import Array
 CAUTION = 1.25
 UNSEEN_DRAWS = 6.0
 BRACKET = 60.0  # in ln Z; far more than ln of any number of draws
+NO_OVERLAP = 3.0  # the error of ln Z where the chains and the proposal never meet
 
 
 @dataclass(frozen=True)
@@ -52,13 +53,16 @@ class Sampled:
 
 
 def weigh_evidence(thetas: Array, ln_weights: Array, n_drawn: int) -> Sampled:
-    """The sum of the importance weights of those of ``n_drawn`` draws that stood."""
+    """The sum of the importance weights of those of ``n_drawn`` draws that stood.
+
+    The error is only what the weights' scatter shows. Each sampler adds what it may have missed.
+    """
     top = ln_weights.max()
     weights = np.exp(ln_weights - top)
     total = weights.sum()
     weights /= total
     ess = 1 / (weights @ weights)
-    variance = CAUTION**2 * max(1 / ess - 1 / n_drawn, 0) + (UNSEEN_DRAWS / ess) ** 2
+    variance = max(1 / ess - 1 / n_drawn, 0)
     return Sampled(float(top + np.log(total)), variance**0.5, thetas, weights, ess, "importance")
 
 
@@ -83,20 +87,26 @@ def bridge(
         forward, backward = terms(ln_evidence)
         return float(np.log((forward.sum() + 1e-300) / (ess * backward.mean() + 1e-300)))
 
+    # A state that the proposal cannot reach has an infinite weight, and adds nothing to either sum.
+    reached = chain_ln_weights[np.isfinite(chain_ln_weights)]
+    if not len(reached):  # The proposal's own estimate is then all there is, and is too low.
+        return float(logsumexp(ln_weights)), NO_OVERLAP**2, softmax(ln_weights)
     # The two sums balance at the evidence, which lies between the two sets of weights.
-    ends = ln_weights.max(), np.median(chain_ln_weights)
+    ends = ln_weights.max(), np.median(reached)
     ln_evidence = brentq(excess, min(ends) - BRACKET, max(ends) + BRACKET, xtol=1e-4)
     forward, backward = terms(ln_evidence)
     overlap = max(forward.sum(), 1e-3)  # in draws
     by_chain = backward.mean(axis=0) * ess / overlap
     variance = max(forward @ forward / overlap**2 - 1 / n_drawn, 0)
     variance += by_chain.var(ddof=1) / len(by_chain)
-    return ln_evidence, CAUTION**2 * variance + min(2 / overlap, 3) ** 2, forward / overlap
+    return ln_evidence, CAUTION**2 * variance + min(2 / overlap, NO_OVERLAP) ** 2, forward / overlap
 
 
 def by_importance(proposal: Proposal, draws: Draws) -> Sampled:
     """`weigh_evidence` for a proposal that may hold births."""
     result = weigh_evidence(draws.thetas, draws.ln_weights, proposal.n_drawn)
+    error = float(np.hypot(CAUTION * result.own_error, UNSEEN_DRAWS / result.ess))
+    result = replace(result, own_error=error)
     return _with_births(result, proposal, proposal.birth_share(draws, result.weights))
 
 

@@ -1,6 +1,7 @@
 """The collapsed sampler: adaptive importance sampling of shapes, and chains if that falls short."""
 
 from dataclasses import dataclass, replace
+from math import hypot, sqrt
 
 import numpy as np
 
@@ -15,9 +16,14 @@ from ohsurvey._inference.engines.unresolved import narrowed
 from ohsurvey._inference.problem import Mode, Problem
 from ohsurvey._sightline import Array
 
-# A poor proposal misses part of the posterior, which its weights cannot show. On hard blends that
-# is about this much in ln Z after the first round, and falls with each round of learning.
-UNSEEN_MASS = 0.4
+# The error of ln Z. These were set so that short runs differ from long ones by one error (rms).
+# A poor proposal misses part of the posterior, which its weights cannot show. Each component after
+# the first adds up to this much in the first round, and less with each round of learning.
+UNSEEN_MASS = 0.12
+CAUTION = 1.1  # on the scatter of the weights, which their heavy tails make too small
+UNSEEN_DRAWS = 2.0  # large weights that a round may have missed
+CHAINS_UNSEEN = 1.5  # on that mass, since only the hardest posteriors need chains
+DRIFT_TO_COME = 0.5  # of the change since the last stretch, as chains move into a mode that is new
 NARROWED_MASS = 0.2  # a first guess at the posterior along a ridge, over that at its mode
 INHERITED = 12  # Student-t densities of the rung below that are taken over, with one more stray
 # A new Student-t goes where a draw's weight is this many times the typical one, at most so often.
@@ -48,7 +54,7 @@ class CollapsedSampler(AdaptiveSampler):
         max_draws=16_384,
         good_efficiency=0.5,
         poor_efficiency=0.05,
-        learning_rounds=4,
+        learning_rounds=3,
         first_steps=32,
         max_steps=128,
         max_history=400,
@@ -82,9 +88,12 @@ class CollapsedSampler(AdaptiveSampler):
     def _sample(self, n: int) -> Sampled:
         self._draws = self._draw(n)
         result = weigh_evidence(self._draws.thetas, self._draws.ln_weights - np.log(n), n)
-        unseen = UNSEEN_MASS * (1 - result.ess / n) ** 2 / self._rounds
-        error = float(np.hypot(result.own_error, unseen))
+        unseen = (1 - result.ess / n) * self._unseen_mass()
+        error = hypot(CAUTION * result.own_error, UNSEEN_DRAWS / result.ess, unseen)
         return replace(result, own_error=error, covers_ridges=True)
+
+    def _unseen_mass(self) -> float:
+        return UNSEEN_MASS * sqrt(self.posterior.count - 1) / self._rounds
 
     def _learn_from_draws(self) -> None:
         self._learn(self._draws, self.result.weights, 1.0)
@@ -145,7 +154,8 @@ class CollapsedSampler(AdaptiveSampler):
         draws, chains = self._draw(n), self._weighed_stretch()
         backward = chains.ln_weights.reshape(-1, N_CHAINS) - np.log(n)
         ln_evidence, variance, _ = bridge(draws.ln_weights - np.log(n), n, backward, ess)
-        error = (variance + (UNSEEN_MASS / self._rounds) ** 2) ** 0.5
+        drift = ln_evidence - self.result.ln_evidence if self.result.method == "bridge" else 0.0
+        error = hypot(sqrt(variance), CHAINS_UNSEEN * self._unseen_mass(), DRIFT_TO_COME * drift)
         weights = np.full(len(chains.thetas), 1 / len(chains.thetas))
         return Sampled(
             ln_evidence, error, chains.thetas, weights, ess, "bridge", covers_ridges=True
