@@ -25,6 +25,10 @@ MAX_RADIUS = 100  # pixels
 RING_BEAMS = (1.5, 2.5)
 MARGIN = 1.4  # times the radius: as far as neighbouring sources are looked for
 _RING_PIXELS = (6, 400)  # fewest usable, most read
+# A ring's pixel is left out if its continuum stands this many σ above the rest, unless that is
+# under this share of the source's own, when its absorption could not matter.
+_NEIGHBOUR_SNR, _HARMLESS_NEIGHBOUR = 5.0, 1 / 5000
+_MOST_LEVERAGE = 3.0  # the sum of the ring's |weights|; with more, its plane is extrapolated
 _FAINTEST_PIXEL = 0.25  # of the brightest: below it, noise in the weights would bias τ
 
 
@@ -173,9 +177,8 @@ def _ring(
     # A neighbouring source in the ring would bring its own absorption.
     excess = continuum - np.median(continuum[usable])
     own = np.nanmax(excess[: footprint.n_on], initial=0.0)
-    usable = usable & (
-        excess <= max(5 * SIGMA_PER_MAD * np.median(np.abs(excess[usable])), own / 5000)
-    )
+    scatter = SIGMA_PER_MAD * np.median(np.abs(excess[usable]))
+    usable = usable & (excess <= max(_NEIGHBOUR_SNR * scatter, _HARMLESS_NEIGHBOUR * own))
     ring = spectra[usable].astype(float)
     holes = np.isnan(ring)
     ring = np.where(holes, quantile(ring.T, 0.5), ring)
@@ -186,7 +189,8 @@ def _ring(
     offsets = (footprint.x - footprint.centre[0], footprint.y - footprint.centre[1])
     design = np.column_stack([np.ones(len(spectra)), *offsets])[usable]
     solver = np.linalg.pinv(design)
-    if len(ring) < _RING_PIXELS[0] or np.linalg.matrix_rank(design) < 3 or abs(solver[0]).sum() > 3:
+    fixes_a_plane = len(ring) >= _RING_PIXELS[0] and np.linalg.matrix_rank(design) == 3
+    if not fixes_a_plane or abs(solver[0]).sum() > _MOST_LEVERAGE:
         return None
     plane = solver @ ring
     variance = ((ring - design @ plane) ** 2).sum(axis=0) / (len(ring) - 3)

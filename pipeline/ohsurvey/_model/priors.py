@@ -66,10 +66,10 @@ class ComponentPrior:
         return np.append(np.zeros(AMPLITUDES), weights)[: self.n_params]
 
     def ln_density(self, natural: Array, v_min: float, v_max: float) -> float:
-        """ln of the prior of a model, (component, natural parameter): the paper's Eq. 11.
+        """ln of the prior of a model, (component, natural parameter).
 
-        That is N! ∏ aᵢ / (v_max − v_min), where aᵢ is the density of all that describes component
-        i apart from its centre. Velocities are in km/s.
+        That is the paper's Eq. 11 for the centres, N! / (v_max − v_min)ᴺ, times the density of each
+        component's other parameters. Velocities are in km/s.
         """
         total, first = lgamma(len(natural) + 1) - len(natural) * np.log(v_max - v_min), LN_FWHM
         for block in self.blocks:

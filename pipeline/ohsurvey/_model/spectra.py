@@ -11,6 +11,7 @@ from ohsurvey._sightline import LINES, Array, Spectrum
 
 # Catalogue columns of one component. Each is a number, or an array of posterior draws.
 Cloud = Mapping[str, ArrayLike]
+MAY_BE_WHITE = 1.3  # channels: white noise can show a correlation length of up to this by chance
 
 
 def channel_width(velocity: Array) -> float:
@@ -53,7 +54,7 @@ def smoothing_share(correlation_length: float) -> float:
     It is 1/4 for Hanning smoothing. It is 0 for noise that may be white, since a chance
     correlation would bias the widths of very strong lines.
     """
-    if correlation_length < 1.3:
+    if correlation_length < MAY_BE_WHITE:
         return 0.0
     return float(2 - np.sqrt(max(6 / correlation_length - 2, 0))) / 6
 

@@ -16,6 +16,7 @@ from ohsurvey._flags import Flag
 from ohsurvey._inference.empty import integral, scans
 from ohsurvey._inference.empty.filters import Grid, filters_for, grid_for
 from ohsurvey._inference.preparation import baselines
+from ohsurvey._inference.preparation.greedy import best_of_noise
 from ohsurvey._inference.preparation.masks.interference import MIN_TEETH, TOOTH_SNR, may_hold_a_comb
 from ohsurvey._inference.preparation.masks.ranges import blank_ranges
 from ohsurvey._inference.preparation.masks.spikes import spike_snr
@@ -47,7 +48,7 @@ NOISE_DOUBT = 0.7
 MARGIN = 0.7  # ln of a factor that covers the grid's error, and the sampler's
 GRID_ERROR = 0.1  # of ln Z; see `filters.WIDTH_RATIO`
 # Two features cut a sightline in two, which raises the evidence for each. A score this far above
-# 2 ln(channels) + 1.5 a spectrum could be one, once its centre and width are fitted.
+# `best_of_noise` could be one, once its centre and width are fitted.
 FEATURE_SCORE = 4.0
 ONE_FEATURE = 3.0  # channels, or this many hundredths of the band, within which peaks are one
 
@@ -271,7 +272,7 @@ def _integrate(
         if not scans.correlate(velocity, own.weighted, numbers, counts, *tables, pull, norm):
             return None
     samples = min(p.count / p.noise.length for p in plain if p.count)
-    feature = 2 * log(max(p.count for p in plain)) + 1.5 * len(plain) + FEATURE_SCORE
+    feature = best_of_noise(max(p.count for p in plain), len(plain)) + FEATURE_SCORE
     stated = all(p.spectrum.rms is not None for p in plain)
     doubt = 0.0 if stated else NOISE_DOUBT * sqrt(2 / samples) + feature / samples
     scratch = np.empty((integral.SCRATCH_ROWS, integral.BLOCK))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from math import log
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from ohsurvey._inference.problem import NULL, Mode, Problem
 from ohsurvey._sightline import Array
 
 MAX_FEATURES = 40
+FEATURE_MARGIN = 6.0  # in χ², by which a feature must beat the usual best of noise
 WORTH_FITTING = 0.8  # of the threshold: a residual peak this strong may pass it once it is fitted
 HINT = 0.6  # of the threshold: a residual peak this strong may yet prove to be a line
 BROADEST = 1 / 3  # of the band: anything broader is hard to tell from a curved baseline
@@ -78,6 +80,11 @@ class Sketch:
         ]
 
 
+def best_of_noise(channels: int, n_spectra: int) -> float:
+    """About the largest fall in χ² that a Gaussian wins in noise, over all centres and widths."""
+    return 2 * log(channels) + 1.5 * n_spectra
+
+
 class GreedyFit:
     """Grows and prunes the sketches of one sightline, starting from ``empty``."""
 
@@ -86,8 +93,7 @@ class GreedyFit:
     ) -> None:
         self.build, self.ripples = build, ripples
         channels = max(int(weighted.usable.sum()) for weighted in spectra)
-        # About the most that noise alone gives, over all positions and widths.
-        self.threshold = 2 * np.log(channels) + 1.5 * len(spectra) + 6
+        self.threshold = best_of_noise(channels, len(spectra)) + FEATURE_MARGIN
         nothing = [np.zeros(len(weighted.value)) for weighted in spectra]
         self.empty = self._fit(spectra, flat_terms(spectra), NULL.theta, nothing)
 

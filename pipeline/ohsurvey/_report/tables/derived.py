@@ -12,7 +12,7 @@ from ohsurvey._catalogue.columns import TEXT, Column, with_interval
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.schema import COLUMNS_PER_TEX, INTEGRALS
 from ohsurvey._flags import Flag
-from ohsurvey._model.lines import GAUSSIAN_AREA, SUM_RULE, column_per_tex
+from ohsurvey._model.lines import GAUSSIAN_AREA, column_per_tex, sum_rule_residual
 from ohsurvey._sightline import LINES, MAIN_LINES, Array
 
 SATELLITES = (1612, 1720)
@@ -61,7 +61,7 @@ def derive(draws: Mapping[str, Array]) -> dict[str, Array]:
         if peaks.keys() >= set(MAIN_LINES):
             result["ratio_1667_1665"] = peaks[1667] / np.where(peaks[1665], peaks[1665], np.nan)
         if kind == "tau" and len(peaks) == len(LINES):
-            result["sum_rule_residual"] = np.stack(list(peaks.values()), axis=-1) @ SUM_RULE
+            result["sum_rule_residual"] = sum_rule_residual(np.stack(list(peaks.values()), -1))
     return result
 
 

@@ -13,10 +13,11 @@ from ohsurvey._sightline import Array
 
 # A block.
 EDGE_SNR = 4.0  # of the jump from one channel to the next
-SQUARE = 0.3  # of that jump, plus 2.5σ: the most that the jump beside it may continue it
+SQUARE = 0.3  # of that jump, plus `BY_CHANCE`: the most that the jump beside it may continue it
 MIN_BLOCK = 3  # channels: an unresolved cloud can fill two evenly
 BLOCK_CHI2 = 16.0  # by which a block must fit better than any Gaussian
-FLATNESS = 0.15  # of its height: the scatter allowed within and beside it, beyond the noise
+FLATNESS = 0.15  # of its height: the scatter allowed within and beside it, beyond the noise,
+CHANCE_SCATTER = 1.7  # which in so few channels may seem this many times the rms
 UNMISTAKABLE = 6  # channels: no chance blend of unresolved clouds fills so many evenly
 OPAQUE = (0.5, 1.2)  # absorption of this depth has square edges because it is saturated
 # A comb.
@@ -27,8 +28,10 @@ MIN_SPACING = 8  # channels: closer peaks fall on some lattice by chance
 JITTER = 0.8  # channels by which a tooth may miss its place
 CHANCE = 1e-4  # that so many peaks, placed at random, would fall on a lattice
 FILLED = 0.3  # the share of places, from the first tooth to the last, that must have one
-TOOTH_EDGE = 0.5  # of the rms: the mean tooth is masked down to this
+TOOTH_EDGE = 0.5  # of the rms: the mean tooth is masked down to this, if it is seen so far
+OUTER_TEETH_SNR = 3.0  # that the places beyond the last teeth seen must reach together
 
+BY_CHANCE = 2.5  # σ: noise exceeds this in under 1% of channels
 MARGIN = 4  # channels on each side, which show the level that a block or a tooth stands on
 
 
@@ -68,7 +71,7 @@ def _blocks(spectra: Sequence[WeightedSpectrum], own: WeightedSpectrum) -> Itera
 
 def _is_square(jumps: Array, i: int) -> bool:
     beside = [jumps[j] * np.sign(jumps[i]) for j in (i - 1, i + 1) if 0 <= j < len(jumps)]
-    return bool(max(beside, default=0.0) < SQUARE * abs(jumps[i]) + 2.5)
+    return bool(max(beside, default=0.0) < SQUARE * abs(jumps[i]) + BY_CHANCE)
 
 
 def _is_saturated(own: WeightedSpectrum, height: float) -> bool:
@@ -85,7 +88,9 @@ def _block_height(x: Array, inside: Selection, rms: float) -> float:
     shapes = np.vstack([inside, gaussians])
     shapes -= shapes.mean(axis=1, keepdims=True)
     gains = (shapes @ x / rms) ** 2 / (shapes**2).sum(axis=1)
-    is_flat = max(x[inside].std(), x[~inside].std()) < np.hypot(1.7 * rms, FLATNESS * height)
+    is_flat = max(x[inside].std(), x[~inside].std()) < np.hypot(
+        CHANCE_SCATTER * rms, FLATNESS * height
+    )
     return height if is_flat and gains[0] - gains[1:].max() > BLOCK_CHI2 else 0.0
 
 
@@ -104,7 +109,7 @@ def _comb(spectra: Sequence[WeightedSpectrum], own: WeightedSpectrum) -> Iterato
         seen = np.flatnonzero(heights > TOOTH_SNR)
         kept = np.ones(len(places), bool)
         for beyond in (slice(seen.min(initial=len(places))), slice(seen.max(initial=0) + 1, None)):
-            kept[beyond] = heights[beyond].sum() > 3 * np.sqrt(len(heights[beyond]))
+            kept[beyond] = heights[beyond].sum() > OUTER_TEETH_SNR * np.sqrt(len(heights[beyond]))
         if kept.sum() >= MIN_TEETH:
             yield from _teeth(spectra, own, places[kept], sign)
 
@@ -171,7 +176,7 @@ def _teeth(
     mean = sign * own.detrended[window].mean(axis=0)
     mean -= median(np.concatenate([mean[:2], mean[-2:]]))
     top, error = int(mean.argmax()), rms / np.sqrt(len(centres))
-    edge = min(max(TOOTH_EDGE * rms, 2.5 * error), mean[top] / 2)
+    edge = min(max(TOOTH_EDGE * rms, BY_CHANCE * error), mean[top] / 2)
     start, stop = next(((a, b) for a, b in runs(mean > edge) if a <= top < b), (0, 0))
     if start == stop:
         return

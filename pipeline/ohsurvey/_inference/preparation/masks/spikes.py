@@ -24,10 +24,15 @@ SMOOTHED = 1.5  # channels per independent sample, above which a spike may be th
 NARROWEST_CLOUD = 0.17  # km/s, the thermal FWHM at 10 K: in finer channels no cloud fits into one
 SHARED_SNR = 3.5  # a feature this strong in a second spectrum speaks for a cloud
 COINCIDENCE = 5.0  # ln odds against two spikes meeting by chance
+# A suspect needs support, and more of it where so many other spectra have a chance to give some.
+MANY_OTHERS = 3
 # A cloud's peak in a main line (second) is usually at least this times that in another (first).
 MAIN_RATIO = {(1667, 1665): 0.5, (1665, 1667): 1.4}
 SATELLITE_RATIO = 1.2  # the same, where the first is a satellite line
 RATIO_SCATTER = 0.25  # of those ratios, from cloud to cloud
+# Distances from a feature, in its half-widths: the farthest that the nearest channel of another
+# spectrum may be, and the span that gives that spectrum's level, whose error adds a little.
+NEAREST, LEVEL_SPAN, LEVEL_ERROR = 0.75, (1.5, 8.0), 1.05
 CLOUD_ODDS = -0.5  # ln odds above which it is kept: a doubtful cloud is flagged, a masked one lost
 
 
@@ -114,7 +119,7 @@ def is_cloud(
     # a spike of its own there, or the cloud may have unusual ratios.
     ln_odds = 0.0
     if suspect or inverted or kind == "texp":
-        ln_odds = -COINCIDENCE + (1 if len(seen) < 3 else -1)
+        ln_odds = -COINCIDENCE + (1 if len(seen) < MANY_OTHERS else -1)
     for weighted, peak, error in seen:
         z, other = peak / error, weighted.spectrum
         if other.line not in MAIN_LINES or "texp" in (kind, other.kind) or error == np.inf:
@@ -137,10 +142,11 @@ def _mean_peak(weighted: WeightedSpectrum, velocities: Array, width: float) -> t
 def _local_peak(weighted: WeightedSpectrum, velocity: float, width: float) -> tuple[float, float]:
     """The height, and its error, of a feature of about this width in another spectrum."""
     offset = np.abs(weighted.spectrum.velocity - velocity) / max(width, weighted.step)
-    core, around = weighted.usable & (offset < 1), weighted.usable & (offset >= 1.5) & (offset < 8)
-    if not (core.any() and around.any()) or offset[core].min() > 0.75:
+    core = weighted.usable & (offset < 1)
+    around = weighted.usable & (offset >= LEVEL_SPAN[0]) & (offset < LEVEL_SPAN[1])
+    if not (core.any() and around.any()) or offset[core].min() > NEAREST:
         return 0.0, np.inf
     shape = 1 - offset[core]
     peak = shape @ (weighted.value[core] - median(weighted.value[around])) / (shape @ shape)
     samples = shape @ shape / min(weighted.noise.length, shape.sum() ** 2 / (shape @ shape))
-    return float(peak), float(1.05 * weighted.noise.rms[core].max() / np.sqrt(samples))
+    return float(peak), float(LEVEL_ERROR * weighted.noise.rms[core].max() / np.sqrt(samples))
