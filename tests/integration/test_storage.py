@@ -7,6 +7,7 @@ from astropy.io import fits
 import ohsurvey
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._errors import InputError
+from ohsurvey._extraction import extract
 from support.cubes import VELOCITY, gaussian, sky_axes, write_cube, write_sources
 from support.surveys import science
 
@@ -83,6 +84,28 @@ def test_moved_cubes_are_found_and_changed_or_missing_ones_are_named(command, tm
     assert catalogue["x0_y0"].sightlines["rms_tau_1667"][0] == pytest.approx(0.02, rel=0.25)
     with pytest.raises(InputError, match="were not kept"):
         catalogue["x0_y0"].channels(1667)
+
+
+def test_a_refit_reads_the_cubes_once_and_what_it_writes_may_move_with_them(
+    command, tmp_path, monkeypatch
+):
+    old, read, extract_again = tmp_path / "old", [], extract.extract_again
+    old.mkdir()
+    monkeypatch.setattr(
+        extract, "extract_again", lambda *given: read.extend(given[1]) or extract_again(*given)
+    )
+    (old / "edits.toml").write_text('[[edit]]\nname = "x0_y0"\nmask = [[0, 5]]')
+    for storage in ("all", "detections"):
+        source = run(command, old / "field", "pixels", storage).path
+        command("refit", source, old / "edits.toml", "-o", old / f"{storage}.h5")
+    assert [sightline.name for sightline in read] == ["x0_y0"]
+    assert science(old / "all.h5") == science(old / "detections.h5")
+
+    command("combine", old / "detections.h5", "-o", old / "paper" / "survey.h5")
+    new = old.rename(tmp_path / "new")
+    whole, lean = (ohsurvey.open_catalogue(new / name) for name in ("all.h5", "paper/survey.h5"))
+    expected = list(whole.integrals(10, 20)["int_tau_1667"])
+    assert list(lean.integrals(10, 20)["int_tau_1667"]) == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_lean_run_resumes_without_its_extracted_spectra(command, tmp_path):

@@ -75,7 +75,8 @@ class CubeReader:
             try:
                 given = {name: settings[name] for name in _READ if name in settings}
                 given["noise"] = {"varying": settings.get("noise", {}).get("varying", True)}
-                found = _relocated(given, Path(given.get("output", "")), self._path.parent)
+                old = Path(given.get("output", ""))
+                found = _relocated(given, old, _moved_runs(old, self._path.absolute().parent))
                 self._surveys[key] = open_field(validated(RunConfig, found, self._path)).survey
             except InputError as error:
                 self._surveys[key] = error
@@ -84,15 +85,25 @@ class CubeReader:
         return survey
 
 
-def _relocated(settings: Settings, old: Path, new: Path) -> dict[str, Any]:
+def _moved_runs(old: Path, folder: Path) -> list[Path]:
+    """Where a run's folder may now be, if it has moved with the catalogue that lies in ``folder``.
+
+    A catalogue from `refit` or `combine` lies outside its runs, usually above or beside them.
+    """
+    tails = [Path(*old.parts[start:]) for start in range(1, len(old.parts))]
+    beside = [base / tail for tail in tails for base in (folder, *folder.parents[:2])]
+    return [folder, *filter(Path.is_dir, beside)]
+
+
+def _relocated(settings: Settings, old: Path, new: Sequence[Path]) -> dict[str, Any]:
     """The settings, with each missing file looked for as if it had moved with the run's folder."""
     result = dict(settings)
     for name, value in settings.items():
         if isinstance(value, Mapping):
             result[name] = _relocated(value, old, new)
         elif name in _FILES and isinstance(value, str) and not Path(value).exists():
-            moved = Path(os.path.normpath(new.absolute() / os.path.relpath(value, old)))
-            result[name] = str(moved) if moved.exists() else value
+            moved = (os.path.normpath(run / os.path.relpath(value, old)) for run in new)
+            result[name] = next((path for path in moved if Path(path).exists()), value)
     return result
 
 

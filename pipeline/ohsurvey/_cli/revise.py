@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ohsurvey._cli.results import opened
 from ohsurvey._errors import InputError
 
 if TYPE_CHECKING:
@@ -25,6 +26,12 @@ def add_commands(commands: Any) -> None:
     )
     refit.add_argument("results", type=Path, metavar="CATALOGUE", help="a .h5 or a run's folder")
     refit.add_argument("edits", type=Path, metavar="EDITS.toml", help="a list of [[edit]] tables")
+    refit.add_argument(
+        "--max-seconds",
+        type=_seconds,
+        metavar="S",
+        help="CPU time allowed to each sightline (default: the run's limit)",
+    )
     refit.set_defaults(run=_refit)
     combine = commands.add_parser(
         "combine",
@@ -53,12 +60,17 @@ def _radius(text: str) -> float:
     return float(text)
 
 
+def _seconds(text: str) -> float:
+    if not float(text) > 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive time")
+    return float(text)
+
+
 @contextmanager
 def _revising(
     sources: Sequence[Path], output: Path, overwrite: bool
 ) -> Iterator[list["Catalogue"]]:
     """Open the catalogues that are read, once it is certain that none is the one written."""
-    from ohsurvey._report.source import open_results
     from ohsurvey._survey.state.folder import disk_errors
     from ohsurvey._survey.tables import refuse_to_overwrite
 
@@ -70,7 +82,7 @@ def _revising(
             )
     refuse_to_overwrite(output, overwrite)
     with ExitStack() as stack:
-        catalogues = [stack.enter_context(open_results(source)) for source in sources]
+        catalogues = [stack.enter_context(opened(source)) for source in sources]
         with disk_errors(output, "try again"):
             output.parent.mkdir(parents=True, exist_ok=True)
             yield catalogues
@@ -88,7 +100,7 @@ def _refit(arguments: argparse.Namespace) -> int:
         if any(edit.changes_the_fit for edit in edits.values()):
             compile_once(Progress())
         with one_thread():
-            count = refit(catalogue, edits, arguments.output, report=_print_change)
+            count = refit(catalogue, edits, arguments.output, _print_change, arguments.max_seconds)
         print(
             f"{len(edits):,} edit{'s' * (len(edits) > 1)} recorded. Sightlines refitted: "
             f"{count:,}; unchanged: {len(catalogue) - count:,}.\nCatalogue: {arguments.output}"
@@ -97,13 +109,16 @@ def _refit(arguments: argparse.Namespace) -> int:
 
 
 def _print_change(change: "Change") -> None:
+    from ohsurvey._report.tables.text import printable
+
     before, after = (
         ", ".join(f"{c.estimates['velocity'].median:.2f}" for c in record.fit.components)
         if record.fit and record.fit.components
         else "none"
         for record in (change.before, change.after)
     )
-    print(f"{change.after.sightline.name}: components at {after} (km/s); before, {before}")
+    name = printable(change.after.sightline.name)
+    print(f"{name}: components at {after} (km/s); before, {before}")
 
 
 def _combine(arguments: argparse.Namespace) -> int:

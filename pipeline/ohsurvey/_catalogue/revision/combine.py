@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ohsurvey._catalogue.columns import TEXT, Column, table_of
-from ohsurvey._catalogue.metadata import Field, Metadata, differences
+from ohsurvey._catalogue.metadata import Field, Metadata, differences, updated
 from ohsurvey._catalogue.reader import Catalogue
 from ohsurvey._catalogue.records import encode
 from ohsurvey._catalogue.revision.edits import EDITS
@@ -94,7 +94,7 @@ def _fields(catalogues: Sequence[Catalogue], offsets: list[int], sizes: list[int
 
 
 def _names(paths: Sequence[Path], taken: set[str]) -> list[str]:
-    """The last telling part of each path, with as many folders before it as make them distinct."""
+    """The last telling part of each path, with as many folders before it as make it distinct."""
     parts = []
     for path in paths:
         words = list(path.resolve().parts[1:])
@@ -103,18 +103,23 @@ def _names(paths: Sequence[Path], taken: set[str]) -> list[str]:
             if words[-1] == usual and len(words) > 1:
                 words.pop()
         parts.append(words)
-    names: list[str] = []
-    for depth in range(1, max(map(len, parts), default=0) + 1):
-        names = ["/".join(words[-depth:]) for words in parts]
-        if len(set(names) - taken) == len(names):
-            return names
-    return [words[-1] for words in parts]
+    names = []
+    for words in parts:
+        depth, others = 1, [other for other in parts if other != words]
+        while depth < len(words) and (
+            "/".join(words[-depth:]) in taken or any(o[-depth:] == words[-depth:] for o in others)
+        ):
+            depth += 1
+        names.append("/".join(words[-depth:]))
+    return names
 
 
 def _disagreements(fields: Sequence[Field]) -> list[str]:
     first, found = fields[0], []
     for field in fields[1:]:
-        changes = differences(first.metadata.settings, field.metadata.settings)
+        # Both ways, since an older release knew fewer settings.
+        pair = first.metadata.settings, field.metadata.settings
+        changes = updated(differences(*pair), differences(*pair[::-1]))
         keys = [
             f"{name}.{inner}".rstrip(".")
             for name, change in changes.items()
@@ -139,12 +144,13 @@ def _metadata(catalogues: Sequence[Catalogue], fields: list[Field], told: list[s
         values = {getattr(field.metadata, name) for field in fields}
         return values.pop() if len(values) == 1 else ""
 
-    step = {"command": "combine", "catalogues": [str(c.path.absolute()) for c in catalogues]}
+    step = {"command": "combine", "catalogues": [str(c.label.absolute()) for c in catalogues]}
     earlier = [step for catalogue in catalogues for step in catalogue.metadata.history]
     return Metadata(
         settings=fields[0].metadata.settings,
         inputs=[entry for field in fields for entry in field.metadata.inputs],
         partial=any(field.metadata.partial for field in fields),
+        software_version=", ".join(sorted({field.metadata.software_version for field in fields})),
         notes=(*(f"{f.name}: {note}" for f in fields for note in f.metadata.notes), *told),
         velocity_frame=shared("velocity_frame"),
         velocity_convention=shared("velocity_convention"),

@@ -42,15 +42,15 @@ class Corrections:
     max_seconds: float
 
     @classmethod
-    def stored(cls, catalogue: Catalogue, key: int) -> "Corrections":
-        """As it was last fitted, with any earlier edits."""
+    def stored(cls, catalogue: Catalogue, key: int, max_seconds: float | None) -> "Corrections":
+        """As it was last fitted, with any earlier edits. The time limit is the run's by default."""
         stored = catalogue.settings_of(key)
         row = catalogue.last_refits.get(key)
         forced = json.loads(row["forced"]) if row is not None else []
         return cls(
             stored_fit_settings(stored, catalogue.label),
             tuple(Forced(**one | {"start": tuple(one["start"])}) for one in forced),
-            stored.get("execution", {}).get("max_seconds", Execution().max_seconds),
+            max_seconds or stored.get("execution", {}).get("max_seconds", Execution().max_seconds),
         )
 
     def then(self, record: Record, edits: Mapping[str, Edit]) -> "Corrections":

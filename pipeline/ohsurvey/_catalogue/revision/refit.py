@@ -16,7 +16,7 @@ from ohsurvey._catalogue.revision.edits import EDITS, Corrections, edit_rows
 from ohsurvey._catalogue.rows import select
 from ohsurvey._catalogue.schema import TABLES
 from ohsurvey._catalogue.writer import CatalogueWriter
-from ohsurvey._errors import InputError, OHSurveyError
+from ohsurvey._errors import InputError, OHSurveyError, WorkLimitError
 from ohsurvey._flags import Flag
 from ohsurvey._inference.corrections import fit_forced
 from ohsurvey._results import Component, Feature
@@ -41,6 +41,7 @@ def refit(
     edits: Mapping[str, Edit],
     output: Path,
     report: Callable[[Change], None] = lambda _: None,
+    max_seconds: float | None = None,
 ) -> int:
     """Write a catalogue in which the edited sightlines are refitted, and return their number.
 
@@ -52,6 +53,8 @@ def refit(
         By the words with which a message names each.
     report
         Is told of each sightline as it is refitted.
+    max_seconds
+        The CPU time allowed to each sightline, in place of its run's limit.
     """
     places = _locate(catalogue, edits)
     by_row: dict[int, dict[str, Edit]] = defaultdict(dict)
@@ -59,11 +62,12 @@ def refit(
         if edits[label].changes_the_fit:
             by_row[row][label] = edits[label]
     rows = sorted(by_row)
+    # The checks need no spectrum's values, so the cubes are read only for the fits.
     planned = {
-        record.key: Corrections.stored(catalogue, record.key).then(record, by_row[row])
-        for row, record in zip(rows, catalogue.records(rows), strict=True)
+        record.key: Corrections.stored(catalogue, record.key, max_seconds).then(record, by_row[row])
+        for row, record in zip(rows, catalogue.records(rows, "leave"), strict=True)
     }
-    step = {"command": "refit", "catalogues": [str(catalogue.path.absolute())]}
+    step = {"command": "refit", "catalogues": [str(catalogue.label.absolute())]}
     history = (*catalogue.metadata.history, step | {"software_version": __version__})
     with CatalogueWriter(output, replace(catalogue.metadata, history=history)) as writer:
         for row, record in zip(rows, catalogue.records(rows), strict=True):
@@ -86,13 +90,16 @@ def _corrected(record: Record, corrections: Corrections, labels: Sequence[str]) 
             record.sightline, corrections.settings, corrections.forced, corrections.max_seconds
         )
     except OHSurveyError as error:
-        raise InputError(f"{labels[-1]}: {error}. Nothing was written.") from None
+        remedy = " Allow more with --max-seconds." * isinstance(error, WorkLimitError)
+        raise InputError(f"{labels[-1]}: {error}. Nothing was written.{remedy}") from None
     segments = tuple(
         replace(segment, flags=segment.flags | Flag.EDITED, components=_marked(segment.components))
         for segment in fit.segments
     )
     fit = replace(fit, segments=segments, features=_marked(fit.features))
-    return replace(record, status="ok", reason="", fit=fit, cpu_seconds=time.thread_time() - began)
+    reason = record.reason if record.status == "ok" else ""  # names the lines that it lacks
+    seconds = time.thread_time() - began
+    return replace(record, status="ok", reason=reason, fit=fit, cpu_seconds=seconds)
 
 
 def _marked(results: Sequence[Flagged]) -> tuple[Flagged, ...]:
