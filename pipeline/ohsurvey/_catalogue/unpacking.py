@@ -149,16 +149,19 @@ def _filled(result_type: Any, row: dict[str, Any], /, **others: Any) -> Any:
     return result_type(**fields)
 
 
-def empty_stacks(rows: Rows) -> tuple[list[tuple[NDArray[np.intp], Stack]], NDArray[np.bool_]]:
+def empty_stacks(
+    rows: Rows, excluded: NDArray[np.bool_]
+) -> tuple[list[tuple[NDArray[np.intp], Stack]], NDArray[np.bool_]]:
     """The spectra of sightlines with no component or mask, in stacks, and the other sightlines.
 
     Most of a survey is empty, and this spares it the cost of a `Record` for each sightline. Each
     stack comes with its rows of `spectra`. Its residuals still hold the baseline's polynomial,
-    which `integrate_stack` takes out exactly.
+    which `integrate_stack` takes out exactly. The ``excluded`` sightlines count among the others.
     """
     spectra, layouts, sightlines = rows["spectra"], rows["channel_sets"], rows["sightlines"]
     owner = np.repeat(np.arange(len(sightlines)), counts(rows, "spectra"))
     others = (sightlines["n_components"] + counts(rows, "masks") > 0) | (sightlines["flags"] != 0)
+    others |= excluded
     unusual = (layouts["noise"] == NOT_RECORDED) | ~np.isnan(layouts["dropped"])
     others[owner[unusual | (spectra["ripple_period"] != 0)]] = True
     shapes = layouts[["grid", "ratio", "rms", "tbg", "noise", "size"]].tolist()

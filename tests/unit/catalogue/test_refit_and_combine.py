@@ -1,4 +1,6 @@
+import shutil
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -164,6 +166,79 @@ def test_a_bad_edit_is_named_and_nothing_is_written(refit, capsys, tmp_path, edi
     message = capsys.readouterr().err
     assert all(word in message for word in ["edit 2", *words]), message
     assert [path.name for path in tmp_path.iterdir()] == ["edits.toml"]
+
+
+def test_a_rejected_line_is_no_baseline_for_the_integrals_beside_it(refit):
+    catalogue = ohsurvey.open_catalogue(refit('name = "three"\nreject = [1]'))
+    for beside in (catalogue.integrals(4, 10)[0], catalogue["three"].integrals(-10, -4)[0]):
+        assert abs(beside["int_tau_1667"]) < beside["int_tau_1667_limit"] < 0.025
+    assert catalogue.integrals(-4, 4)["int_tau_1667"][0] == pytest.approx(0.426, abs=0.02)
+
+
+def test_a_line_outside_the_chosen_segments_is_no_baseline_either(tmp_path):
+    sky = {"alone": [(0, 2, 0.2)], "with another": [(0, 2, 0.2), (25, 2, 0.1)]}
+    path = write_catalogue(tmp_path / "c.h5", sky, segments=[(4, 30)])
+    for row in ohsurvey.open_catalogue(path).integrals(4, 10):
+        assert abs(row["int_tau_1667"]) < row["int_tau_1667_limit"] < 0.025
+
+
+def test_every_integral_of_an_edited_sightline_is_flagged(refit):
+    catalogue = ohsurvey.open_catalogue(refit('name = "blend"\nmask = [[25, 27]]'))
+    for limits in ((-20, -15), (-2, 4), (8, 12)):
+        assert list(catalogue.integrals(*limits)["flags"] & Flag.EDITED > 0) == [0, 1, 0, 0]
+
+
+def rewritten(original, path, settings=None, **changes):
+    catalogue = Catalogue(original)
+    with CatalogueWriter(
+        path, Metadata({**catalogue.metadata.settings, **(settings or {})})
+    ) as new:
+        new.append(pack(replace(record, **changes) for record in catalogue.records()))
+    return path
+
+
+def test_a_refit_still_says_which_lines_were_missing(original, refit, tmp_path):
+    source = rewritten(original, tmp_path / "c.h5", reason="1720 MHz: outside the cube")
+    new = refit('name = "empty"\nmask = [[1, 2]]', source=source)
+    assert set(Table.read(new, path="sightlines")["reason"]) == {"1720 MHz: outside the cube"}
+
+
+def test_a_refit_can_be_given_more_time_than_its_run(original, refit, tmp_path, capsys):
+    source = rewritten(original, tmp_path / "c.h5", {"execution": {"max_seconds": 1e-9}})
+    new = refit('name = "three"\nmask = [[25, 27]]', source=source, expected=2)
+    assert "--max-seconds" in capsys.readouterr().err
+    arguments = ["refit", source, tmp_path / "edits.toml", "-o", new, "--max-seconds", 900]
+    assert main(list(map(str, arguments))) == 0
+
+
+def test_the_history_names_a_run_that_was_not_merged(refit, tmp_path):
+    run = shutil.copytree(FORMAT_1, tmp_path / "run", ignore=lambda *_: ["catalogue.h5"])
+    new = refit('name = "S0"\nchecked = true', source=run)
+    assert main(["combine", str(run), "-o", str(tmp_path / "all.h5")]) == 0
+    for path in (new, tmp_path / "all.h5"):
+        assert Catalogue(path).metadata.history[0]["catalogues"] == [str(run)]
+
+
+def test_only_fields_of_one_name_are_told_apart_by_their_folders(original, tmp_path):
+    paths = [tmp_path / name for name in ("a/lean.h5", "b/lean.h5", "c/run/catalogue.h5")]
+    for path in paths:
+        path.parent.mkdir(parents=True)
+        shutil.copy(original, path)
+    assert main(["combine", *map(str, paths), "-o", str(tmp_path / "all.h5")]) == 0
+    assert list(Table.read(tmp_path / "all.h5", path="fields")["field"]) == [
+        "a/lean",
+        "b/lean",
+        "c",
+    ]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_settings_that_an_older_field_lacks_are_pointed_out(original, tmp_path, capsys, order):
+    paths = [str(original), str(FORMAT_1)][::order]
+    assert main(["combine", *paths, "-o", str(tmp_path / "all.h5")]) == 0
+    assert "baseline.ripples" in capsys.readouterr().err
+    old = Catalogue(FORMAT_1 / "catalogue.h5").metadata.software_version
+    assert old in Catalogue(tmp_path / "all.h5").metadata.software_version
 
 
 def test_a_catalogue_is_never_changed_in_place(original, capsys):

@@ -127,6 +127,26 @@ def test_every_sightline_has_integrals_equal_to_those_of_its_own_channels(catalo
     assert (table["n_features"][4], table["n_features"][-1]) == (1, 0)
 
 
+def test_an_integral_over_a_range_that_partly_lacks_data_is_flagged(tmp_path):
+    records = [make_record(key, lines=[1667]) for key in (0, 1)]
+    records[1].sightline.spectra[0].value[58:62] = np.nan
+    catalogue = write_catalogue(tmp_path / "c.h5", records)
+    for velocity, flags in (((-3, 3), ["", "masked"]), ((10, 16), ["masked", "masked"])):
+        table = export_table(catalogue, "integrals", velocity=velocity)
+        assert np.isfinite(table["int_tau_1667"]).all() and list(table["flag_names"]) == flags
+
+
+def test_every_part_of_a_latex_table_tells_its_rows_apart(catalogue, tmp_path):
+    lone = measured(make_record(0, "1665 only", [cloud(lines=[1665])], lines=[1665]))
+    paths = [catalogue.path, write_catalogue(tmp_path / "other.h5", [lone]).path]
+    assert main(["combine", *map(str, paths), "-o", str(tmp_path / "both.h5")]) == 0
+    options = ["--table", "features", "--assume-tex", "5", "-o", str(tmp_path / "t.tex")]
+    assert main(["export", str(tmp_path / "both.h5"), *options]) == 0
+    text = (tmp_path / "t.tex").read_text()
+    assert text.count("Source & Field & $v$ &") == text.count(r"\begin{tabular}") > 1
+    assert r"N_\mathrm{OH,1665}" in text
+
+
 @pytest.mark.parametrize("suffix", [".fits", ".vot", ".mrt", ".tex"])
 def test_a_file_does_not_depend_on_the_size_of_its_pieces(catalogue, tmp_path, monkeypatch, suffix):
     (whole,) = export(catalogue, tmp_path / f"a{suffix}", "features")
@@ -165,6 +185,7 @@ def test_chosen_columns_bring_their_errors_and_tex_gives_column_densities(catalo
         ("--table integrals --velocity 400 410", "400 to 410 km/s is outside the band"),
         ("--table features --assume-tex -3", "positive"),
         ("--table masers --assume-tex 5", "applies to the features"),
+        ("--columns tb_1667", "No row has a value in tb_1667"),
         ("--columns name,velocty", "no column 'velocty'. It has velocity"),
     ],
 )

@@ -32,11 +32,11 @@ SUFFIXES = (".fits", ".vot", ".xml", ".ecsv", ".csv", ".mrt", ".tex")
 
 # The columns of each table that a printed page has room for, as patterns of their names.
 PRINTED = {
-    "features": r"name|velocity|fwhm|int_\w+_\d+|n_oh_1667|log_n_oh|flag_names",
-    "components": r"name|velocity|fwhm|(tau|tb)_\d+|n_oh_1667|log_n_oh|tex_166\d|flag_names",
-    "integrals": r"name|int_\w+_\d+|n_oh_1667|flag_names",
-    "masers": "name|line|velocity|v_min|v_max|peak|integrated|unit",
-    "sightlines": r"name|glon|glat|continuum_(166\d|unit)|rms_\w+|n_features|status",
+    "features": r"name|field|velocity|fwhm|int_\w+_\d+|n_oh_166\d|log_n_oh|flag_names",
+    "components": r"name|field|velocity|fwhm|(tau|tb)_\d+|(n_oh|tex)_166\d|log_n_oh|flag_names",
+    "integrals": r"name|field|int_\w+_\d+|n_oh_166\d|flag_names",
+    "masers": "name|field|line|velocity|v_min|v_max|peak|integrated|unit",
+    "sightlines": r"name|field|glon|glat|continuum_(166\d|unit)|rms_\w+|n_features|status",
     "structures": r"structure|glon|glat|velocity|fwhm|snr|int_\w+_\d+|flag_names",
 }
 

@@ -15,6 +15,7 @@ from ohsurvey._catalogue.schema import FLAG_NAMES, INTEGRALS, LIMITS, TABLES
 from ohsurvey._catalogue.unpacking import empty_stacks, unpack
 from ohsurvey._errors import InputError
 from ohsurvey._flags import Flag, flag_names
+from ohsurvey._inference.summaries.channels import Channels
 from ohsurvey._inference.summaries.integrals import (
     LIMIT_SIGMA,
     integral_name,
@@ -23,6 +24,10 @@ from ohsurvey._inference.summaries.integrals import (
 )
 from ohsurvey._report.tables.text import own_flags
 from ohsurvey._sightline import Array
+
+WHOLE = 0.999  # a coverage that lacks nothing but rounding
+# A line that the model lacks reaches this many σ in a sum over one of these numbers of channels.
+STRAY_SIGMA, STRAY_CHANNELS = 4.5, (1, 3, 9, 27)
 
 _spelled = cache(flag_names)
 _KNOWN = {column.name: column for table in ("segments", "sightlines") for column in TABLES[table]}
@@ -84,7 +89,8 @@ def integral_rows(
 
 def _fill(table: NDArray[Any], catalogue: Catalogue, stored: Rows, lo: float, hi: float) -> None:
     """Put the integrals of some stored sightlines into their rows of the table."""
-    empty, others = empty_stacks(stored)
+    cuts = [catalogue.settings_of(key).get("segments", "") for key in table["sightline"].tolist()]
+    empty, others = empty_stacks(stored, np.array([not isinstance(own, str) for own in cuts]))
     for chosen, stack in empty:
         spectra = stored["spectra"][chosen][["sightline", "line", "kind"]].tolist()
         labels = [(key, line, kind.decode()) for key, line, kind in spectra]
@@ -98,7 +104,39 @@ def _fill(table: NDArray[Any], catalogue: Catalogue, stored: Rows, lo: float, hi
         labels += [(record.key, own.spectrum.line, own.spectrum.kind) for own in fitted]
         channels += fitted
     for places, stack in stacked(channels):
-        _put(table, [labels[i] for i in places], integrate_stack(stack, lo, hi))
+        step = stack.step[:, None]
+        outside = (stack.velocity < lo - step) | (stack.velocity > hi + step)
+        stray = outside & np.array([_stray_lines(channels[i]) for i in places])
+        found = integrate_stack(
+            stack._replace(residual=np.where(stray, np.nan, stack.residual)), lo, hi
+        )
+        _put(table, [labels[i] for i in places], found)
+
+
+def _stray_lines(channels: Channels) -> NDArray[np.bool_]:
+    """The channels of lines that the fit was not free to model, and that must not be a baseline.
+
+    Such a line lies outside the segments that the user chose, or lost its component to an edit.
+    """
+    assert channels.fit is not None and channels.adopted is not None
+    velocity, stray = channels.velocity, np.zeros(len(channels.velocity), bool)
+    unsearched = ~channels.masked
+    for segment in channels.fit.segments:
+        # A ladder that was free to climb has tried a rung above the one that it accepted.
+        if not (Flag.EDITED in segment.flags and segment.rungs[-1].accepted):
+            unsearched &= (velocity < segment.v_min) | (velocity > segment.v_max)
+    if not unsearched.any():
+        return stray
+    scaled = (channels.residual - np.nanmedian(channels.residual)) / channels.rms
+    for width in (n for n in STRAY_CHANNELS if n < len(velocity)):
+        sums = np.convolve(np.where(unsearched & ~stray, scaled, 0.0), np.ones(width), "same")
+        high = np.abs(sums) > STRAY_SIGMA * np.sqrt(width * channels.adopted.correlation_length)
+        for start, stop in np.flatnonzero(np.diff(high, prepend=False, append=False)).reshape(
+            -1, 2
+        ):
+            wing = (stop - start + width) // 2
+            stray[max(start - wing, 0) : stop + wing] = True
+    return stray
 
 
 def _put(table: NDArray[Any], labels: list[tuple[int, int, str]], found: Array) -> None:
@@ -112,6 +150,7 @@ def _put(table: NDArray[Any], labels: list[tuple[int, int, str]], found: Array) 
         )
         table[name][rows], table[f"{name}_err"][rows] = value, error
         table[f"coverage_{line}"][rows] = np.fmin(table[f"coverage_{line}"][rows], coverage)
+        table["flags"][rows[np.isfinite(value) & (coverage < WHOLE)]] |= int(Flag.MASKED)
 
 
 def _found_within(record: Record, lo: float, hi: float) -> tuple[int, int]:
@@ -126,6 +165,7 @@ def _found_within(record: Record, lo: float, hi: float) -> tuple[int, int]:
     if any(maser.v_min < hi and maser.v_max > lo for maser in record.fit.masers):
         flags |= Flag.MASER
     for segment in record.fit.segments:
+        flags |= segment.flags & Flag.EDITED
         if segment.v_min < hi and segment.v_max > lo:
             flags |= own_flags(segment) & ~(Flag.MASER | Flag.MASKED)  # which may lie far away
     return len(features), int(flags)

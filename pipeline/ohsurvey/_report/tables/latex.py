@@ -4,7 +4,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, takewhile
 from math import floor, isfinite, isnan, log10
 from pathlib import Path
 
@@ -23,6 +23,7 @@ ROWS_A_PAGE = 40
 PAGE_WIDTH = 118  # digits of \scriptsize in the 7 inches of a two-column journal
 LOPSIDED = 0.25  # errors that differ by more than this share of their sum are both given
 NOTHING = r"\ldots"
+ROW_LABELS = ("name", "field", "line", "velocity")  # which tell one row from another
 
 # Patterns of column names, and their headings.
 HEADINGS = {
@@ -101,25 +102,26 @@ def write_latex(spool: Spool, path: Path, title: str) -> None:
     if any(f"{column.name}_limit" in spool.filled for column in columns):
         caption += r" The sign $<$ marks a $3\sigma$ limit on the size of a value."
     head = [(_heading(c), _unit(c, powers[c.name]), "cl"[c.name in spool.widths]) for c in columns]
+    labels = 1 + len([*takewhile(lambda column: column.name in ROW_LABELS, columns[1:])])
     rows = _rows(spool, columns, powers)
     with path.open("w", encoding="utf-8", newline="") as stream:
         for _ in range(0, max(spool.length, 1), ROWS_A_PAGE):
             page = np.array([*islice(rows, ROWS_A_PAGE)], str).reshape(-1, len(columns))
-            for block in _blocks(head, page):
+            for block in _blocks(head, page, labels):
                 stream.write(_float([head[i] for i in block], page[:, block], caption))
                 caption = ""
 
 
-def _blocks(head: list[Head], page: NDArray[np.str_]) -> list[list[int]]:
-    """Columns in sets that fit across a page. Each set starts with the first column."""
+def _blocks(head: list[Head], page: NDArray[np.str_], labels: int) -> list[list[int]]:
+    """Columns in sets that fit across a page. Each starts with the first ``labels`` columns."""
     widths = [
         2 + max(_printed_length(cell) for cell in (*own[:2], max(cells, key=len, default="")))
         for own, cells in zip(head, page.T.tolist(), strict=True)
     ]
-    blocks = [[0]]
-    for i, width in enumerate(widths[1:], start=1):
-        if len(blocks[-1]) > 1 and width + sum(widths[k] for k in blocks[-1]) > PAGE_WIDTH:
-            blocks.append([0])
+    blocks = [list(range(labels))]
+    for i, width in enumerate(widths[labels:], start=labels):
+        if len(blocks[-1]) > labels and width + sum(widths[k] for k in blocks[-1]) > PAGE_WIDTH:
+            blocks.append(list(range(labels)))
         blocks[-1].append(i)
     return blocks
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ohsurvey._catalogue.columns import TEXT, Column, row_dtype
 from ohsurvey._catalogue.reader import as_table
+from ohsurvey._errors import InputError
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -75,7 +76,9 @@ class Spool:
     def only(self, names: Iterable[str]) -> "Spool":
         """The same rows with only these columns, in this order."""
         known = {column.name: column for column in self.columns}
-        return replace(self, columns=[known[name] for name in names])
+        if not (columns := [known[name] for name in names]):
+            raise InputError(f"No row has a value in {', '.join(known)}. Choose other --columns.")
+        return replace(self, columns=columns)
 
     def without_empty_numbers(self) -> "Spool":
         """Less the columns of numbers that are all NaN, unless there is no row at all."""
