@@ -439,3 +439,4 @@ def test_a_combined_catalogue_is_filtered_by_field(visitor, tmp_path):
 def test_an_empty_catalogue_has_a_working_report(visitor, tmp_path):
     page = visitor.open(report_of(write_catalogue(tmp_path / "c.h5", []).path, tmp_path / "r"))
     expect(page.locator("#sightlines .count")).to_have_text("0 sightlines")
+    expect(visitor.open(tmp_path / "r", choices="?view=run").locator("#problem")).to_be_hidden()

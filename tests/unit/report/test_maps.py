@@ -221,6 +221,15 @@ def test_fields_on_unlike_grids_are_drawn_one_by_one(tmp_path):
         assert image.shape == shape and np.argwhere(image == 2).tolist() == [[2, 9]]
 
 
+def test_fields_that_share_pixels_do_not_hide_one_another_in_silence(tmp_path, capsys):
+    paths = [str(field(tmp_path, sky_header()).path.rename(tmp_path / f"{n}.h5")) for n in "ab"]
+    assert main(["maps", paths[0], "--velocity", "-5", "5", "-o", str(tmp_path / "maps")]) == 0
+    assert "hides 1 more.\n" in capsys.readouterr().out
+    assert main(["combine", *paths, "-o", both := str(tmp_path / "both.h5")]) == 0
+    assert main(["maps", both, "--velocity", "-5", "5", "-o", str(tmp_path / "maps")]) == 0
+    assert "more. To see a field whole, map its own catalogue." in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("model", "kind", "positive"),
     [("optical_depth", "tau", "Absorption"), ("brightness", "tb", "Emission")],

@@ -121,6 +121,7 @@ class _Grid:
             .tolist()
         )
         self.beams: set[tuple[float, ...]] = set()
+        self.hidden = 0  # sightlines whose pixel shows another
 
     def write(self, catalogue: Catalogue, velocity: Sequence[float] | None) -> Written:
         written, components = self.written, Components()
@@ -174,6 +175,7 @@ class _Grid:
         rows = np.flatnonzero((x >= 0) & (x < self.nx) & (y >= 0) & (y < self.ny))
         rows = rows[np.argsort(-merit[rows], kind="stable")]
         pixels, first = np.unique((y[rows] * self.nx + x[rows]).astype(np.int64), return_index=True)
+        self.hidden += len(rows) - int(np.isneginf(best[pixels]).sum())
         better = merit[rows[first]] > best[pixels]
         rows, pixels = rows[first][better], pixels[better]
         best[pixels] = merit[rows]
@@ -202,6 +204,11 @@ class _Grid:
             )
         elif binning > step:
             yield f"Each pixel joins {binning} x {binning} of the cube's; --bin 1 keeps them apart."
+        if self.hidden and binning <= step:
+            yield (
+                f"A pixel shows only one sightline, which hides {self.hidden:,} more."
+                + " To see a field whole, map its own catalogue." * (len(self.fields) > 1)
+            )
         if older := older_maps(self.written.folder, self.written.files):
             names = ", ".join(path.name for path in older)
             yield f"Left from an earlier catalogue or range: {names}"

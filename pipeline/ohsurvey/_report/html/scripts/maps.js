@@ -212,6 +212,7 @@ async function drawMaps(isCurrent) {
 }
 
 async function drawHistograms(isCurrent) {
+  if (!about.histograms.length) return;
   await loadPlotly();
   if (!isCurrent()) return;
   const nodes = byId("histograms").children;
