@@ -104,9 +104,10 @@ def fit_forced(
     posteriors = []
     for number, segment in enumerate(prepared.segments):
         own = by_start.pop(segment.limits[0], None)
-        posteriors.append(fit_segment(prepared, number, clock, _climb(own, settings)))
-        if own and posteriors[-1].accepted != own.count:
+        posterior = fit_segment(prepared, number, clock, _climb(own, settings))
+        if own and posterior.accepted != own.count:
             raise InputError(f"{own.count} components could not be fitted {_where(own)}")
+        posteriors.append(replace(posterior, imposed=own is not None))
     if empty := [own for own in by_start.values() if own.count]:
         raise InputError(f"too few channels are left {_where(empty[0])} to hold a component")
     return assemble(replace(prepared, settings=settings), posteriors)

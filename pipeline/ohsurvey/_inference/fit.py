@@ -72,6 +72,7 @@ class SegmentPosterior:
     in_doubt: bool
     mode: Mode
     summary: PosteriorSummary | None
+    imposed: bool = False  # whether a user fixed the count, so that a line may be left unfitted
 
 
 def fit_sightline(
@@ -244,18 +245,21 @@ def _final_baselines(
     """Each spectrum's baseline under the accepted models, and the residual from both."""
     settled = prepared.settled
     models = [rough.model.copy() for rough in settled.rough.rough_models]
+    lines = [model.copy() for model in models]  # all that must be kept out of the baseline
     for segment, posterior in zip(prepared.segments, posteriors, strict=True):
         if posterior is None:
             continue  # The rough model keeps that segment's lines out of the baseline.
         problem = segment.problem
         fitted = problem.spectra(posterior.summary.theta if posterior.summary else np.zeros(0))
-        for model, span, own in zip(models, problem.spans, fitted, strict=True):
+        for model, line, span, own in zip(models, lines, problem.spans, fitted, strict=True):
             model[span] = own
+            if not posterior.imposed:
+                line[span] = own
     baselines, residuals = [], []
-    for weighted, rough, model in zip(
-        settled.weighted_spectra, settled.rough.rough_models, models, strict=True
+    for weighted, rough, model, line in zip(
+        settled.weighted_spectra, settled.rough.rough_models, models, lines, strict=True
     ):
-        baselines.append(weighted.fit_baseline(model, len(rough.baseline)))
+        baselines.append(weighted.fit_baseline(line, len(rough.baseline)))
         residuals.append(weighted.value - model - weighted.baseline(baselines[-1]))
     return baselines, residuals
 

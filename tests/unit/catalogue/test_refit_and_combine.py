@@ -302,3 +302,13 @@ def test_combining_in_steps_equals_combining_at_once(original, others, tmp_path)
         assert rows_of(paths[0], table, range(6), ()) == rows_of(paths[2], table, range(6), ())
     assert Catalogue(paths[0]).metadata.fields == Catalogue(paths[2]).metadata.fields
     assert main(["combine", str(original), str(original), "-o", str(tmp_path / "twice.h5")]) == 2
+
+
+@pytest.mark.parametrize("edit", ["reject = [1]", "velocity = [-4, 4]\nn_components = 0"])
+def test_a_line_that_is_left_unfitted_stays_out_of_the_baseline(edit, original, refit):
+    edited = refit(f'name = "three"\n{edit}')
+    before, after = (next(Catalogue(path).records([0])).fit for path in (original, edited))
+    for old, new in zip(before.spectra, after.spectra, strict=True):
+        assert new.baseline == pytest.approx(old.baseline, abs=2e-4)
+    poor = [(s.v_min + s.v_max) / 2 for s in after.segments if s.flags & Flag.POOR_FIT]
+    assert poor == pytest.approx([0], abs=1)
