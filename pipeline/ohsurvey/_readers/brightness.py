@@ -10,6 +10,7 @@ from ohsurvey._model.lines import FWHM_PER_SIGMA, GAUSSIAN_AREA
 from ohsurvey._sightline import Array
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "k": 1e3, "M": 1e6}
+_WORDS = {"milli-?": "m", "micro-?": "u", "jansk(ys?|ies)": "Jy", "[ _]per[ _]|_(?=beam)": "/"}
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,14 @@ def parse_unit(text: str) -> Unit | None:
     power = re.match(r"\s*(?:10\^|10\*\*|1[eE])\(?([-+]?\d\d?)\)?(.+)", text)  # CASA's viewer
     if power and (unit := parse_unit(power[2])):
         return Unit(unit.base, unit.scale * 10.0 ** int(power[1]))
+    for word, symbol in _WORDS.items():
+        text = re.sub(word, symbol, text, flags=re.IGNORECASE)
     squeezed = re.sub(r"[\s.*^'()\[\]{}]", "", text)
     temperature = r"(?i:_?t_?(mb|b|a|r)?)"
-    if match := re.fullmatch(rf"(m?)(?i:k|kelvins?){temperature}?|{temperature}", squeezed):
+    if match := re.fullmatch(rf"([muµμ]?)(?i:k|kelvins?){temperature}?|{temperature}", squeezed):
         return Unit("K", _PREFIXES[match[1] or ""])
+    if match := re.fullmatch(r"([muµμ]?)Jy(?:/arcsec2|arcsec-2)", squeezed):
+        return Unit("Jy/sr", _PREFIXES[match[1]] * (3600 * 180 / np.pi) ** 2)
     squeezed = re.sub(r"(?i)^(beam|sr)-1(.*)", r"\2/\1", squeezed)
     if match := re.fullmatch(r"([muµμkM]?)(?i:jy(?:/(beam|bm|sr)|(beam|sr)-1))", squeezed):
         if (match[2] or match[3]).lower() == "sr":

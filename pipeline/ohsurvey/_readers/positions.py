@@ -13,9 +13,10 @@ _SEXAGESIMAL = re.compile(
     r"(?: ?(?:[m'′’: ]|(?<=\.\d\d)\.) ?(\d{1,2}(?:\.\d*)?))? ?[ms'′’\"”]{0,2}"
 )
 _DEGREES_IN = {"": 1.0, "deg": 1.0, "degree": 1.0, "degrees": 1.0, "°": 1.0, "d": 1.0}
-_DEGREES_IN |= dict.fromkeys(("dms", "d:m:s"), 1.0)
-_DEGREES_IN |= dict.fromkeys(("h", "hr", "hour", "hours", "hourangle", "hms", "h:m:s"), 15.0)
-_DEGREES_IN |= dict.fromkeys(("radian", "radians"), 180 / np.pi)
+_DEGREES_IN |= dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "hourangle"), 15.0)
+_DEGREES_IN |= dict.fromkeys(("rad", "radian", "radians"), 180 / np.pi)
+_THREE_PARTS = re.compile(r"([hd])\1*[: ]?m+[: ]?s+(\.s+)?")  # hms, hh:mm:ss.s, d m s
+_WITH_UNIT = re.compile(r"(.*[\d.]) ?(°|d|deg|h|rad)")
 _NOT_A_UNIT = re.compile(r"\b([bj]?[12]\d{3}(\.\d*)?|icrs|fk[45]|decimal)\b", re.IGNORECASE)
 _AT_A_TIME = 2**17  # positions, for each of which astropy needs some hundreds of bytes
 
@@ -23,6 +24,8 @@ _AT_A_TIME = 2**17  # positions, for each of which astropy needs some hundreds o
 def degrees_in(unit: str) -> float | None:
     """The degrees in a unit of angle, or None if it is not one."""
     unit = _NOT_A_UNIT.sub("", unit).strip('"-,; ')
+    if parts := _THREE_PARTS.fullmatch(unit.lower()):
+        unit = parts[1]
     if unit.lower() in _DEGREES_IN:
         return _DEGREES_IN[unit.lower()]
     from astropy import units
@@ -39,13 +42,17 @@ def angle(cell: str, scale: float, hours: bool, decimal: str = ".") -> float | N
     A plain number is in units of ``scale`` degrees. ``hours`` says what a sexagesimal value
     without letters counts.
     """
-    if (plain := number(cell.removesuffix("°"), decimal)) is not None:
+    if (plain := number(cell, decimal)) is not None:
         return plain * scale
+    if (own := _WITH_UNIT.fullmatch(cell)) and (plain := number(own[1], decimal)) is not None:
+        return plain * _DEGREES_IN[own[2]]
     match = _SEXAGESIMAL.fullmatch(" ".join(tidy(cell).lower().replace(",", ".").split()))
     if not match:
         return None
     sign, whole, mark, minutes, seconds = match.groups()
     if float(minutes) >= 60 or float(seconds or 0) > 60:
+        return None
+    if hours and mark == "." and int(whole) < 24:  # degrees to CASA, and hours to most people
         return None
     value = int(whole) + float(minutes) / 60 + float(seconds or 0) / 3600
     in_hours = mark == "h" or (hours and mark in ": ")

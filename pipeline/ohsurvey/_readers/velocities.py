@@ -15,6 +15,7 @@ FRAMES = {
     **dict.fromkeys(("LSRK", "LSR", "VLSR"), "lsrk"),
     **dict.fromkeys(("LSRD", "LSD"), "lsrd"),
     **dict.fromkeys(("BARYCENT", "BARYCENTRIC", "BARY", "BAR"), "barycentric"),
+    **dict.fromkeys(("BARYCENTRE", "BARYCENTER", "SUN"), "barycentric"),
     **dict.fromkeys(("HELIOCEN", "HELIOCENTRIC", "HELIO", "HEL", "VHEL"), "barycentric"),
     **dict.fromkeys(("TOPOCENT", "TOPOCENTRIC", "TOPO", "TOP", "OBS"), "topocentric"),
     **dict.fromkeys(("GEOCENTR", "GEOCENTRIC", "GEO", "EAR"), "geocentric"),

@@ -56,6 +56,7 @@ def beams(arcsec, unit, per_arcsec=1.0, rows=20):
         "CDELT3  =  5,0D+02 / m/s",
         "BMAJ    =  4.4444444444444-03",
         "BMAJ    = 16.0 / [arcsec]",
+        "BMAJ    = 7.75701889775E-05 / [rad]",
     ],
 )
 def test_a_card_that_can_mean_only_one_thing_is_mended_and_named(tmp_path, card):
@@ -80,6 +81,7 @@ def test_a_card_that_can_mean_only_one_thing_is_mended_and_named(tmp_path, card)
         (["+BSCALE  = 0.0"], {}, "BSCALE"),
         ([], {"sky": [{k: v for k, v in a.items() if k != "CDELT"} for a in sky_axes()]}, "CDELT1"),
         ([], {"CD1_1": -1e-3}, "CD2_2"),
+        ([], {"RADESYS": "GAPPT"}, "RADESYS = 'GAPPT'"),
         ([], {"SPECSYS": None, "VELREF": 262}, "VELREF = 262"),
         ([], {"BMAJ": 16.0, "BMIN": 16.0}, "BMAJ"),
     ],
@@ -115,6 +117,10 @@ CAR = {"CTYPE1": "GLON-CAR", "CTYPE2": "GLAT-CAR", "CRVAL2": 40.0, "CDELT1": -0.
         ({"EQUINOX": 2000.0, "EPOCH": 1950.0}, "EPOCH = 1950"),
         ({"EPOCH": 2015.3}, "EPOCH = 2015.3"),
         (CAR | {"CRPIX1": 100.0}, "CAR"),
+        (CAR | {"CRVAL2": 0.0, "LATPOLE": 0.0}, "LATPOLE = 0"),
+        (CAR | {"CRVAL2": 0.0, "LATPOLE": -90.0}, "LATPOLE = -90"),
+        ({"CTYPE1": "RA", "CTYPE2": "DEC", "CRVAL2": -60.0}, "no projection"),
+        ({"spectral": frequency_axis(RADIO - 120), "VELO-LSR": 12e4}, "VELO-LSR"),
         ({"VELREF": 258}, "VELREF = 258 disagree about the frame"),
         ({"CTYPE3": "VRAD-HEL"}, "CTYPE3 = 'VRAD-HEL'"),
         ({"VELDEF": "OPTI-LSR"}, "VELDEF = 'OPTI-LSR' disagree about the Doppler"),
@@ -152,6 +158,7 @@ def test_each_doubt_is_a_warning_that_names_its_cards(tmp_path, cards, named):
     [
         {"VELREF": 257, "RESTFREQ": REST[1667], "RADESYS": "FK5", "EQUINOX": "J2000"},
         {"CD1_1": -4 / 3600, "CD2_2": 4 / 3600, "CD3_3": 500.0, "CROTA1": 0.0},
+        {"RADESYS": "J2000", "EQUINOX": 2000.0},
         {"PC1_1": 1.0, "PC1_3": 0.0, "RESTFRQ": 1667.359e6, "EPOCH": 2000.0},
         {"raw": ["+DATE    = 3/4/98", "+CRPIX4  = ???", "+BPA     ="]},
         {"extensions": beams(np.linspace(15, 17, 20), "arcsec")},

@@ -30,7 +30,7 @@ def anchored(
     radio = not 0 < numeric(keywords, "VELREF", 0.0) < VELREF_RADIO
     if numeric(keywords, "ALTRPIX", 0.0) or numeric(keywords, "ALTRVAL", 0.0):
         key, pixel = "ALTRVAL", numeric(keywords, "ALTRPIX", pixel)
-    elif follows_source and not names_frame and ("VELO-LSR" in keywords or "VLSR" in keywords):
+    elif follows_source and ("VELO-LSR" in keywords or ("VLSR" in keywords and not names_frame)):
         key = "VELO-LSR" if "VELO-LSR" in keywords else "VLSR"
     else:
         return frequency, []

@@ -23,8 +23,21 @@ SI_UNITS |= {"VRAD": "m/s", "VOPT": "m/s", "VELO": "m/s", "ZOPT": "", "BETA": ""
 _CONVENTIONS = {"radio": "VRAD", "optical": "VOPT", "relativistic": "VELO"}
 _ALGORITHM = re.compile(r"-([FWVA]2[FWVA]|LOG|TAB|GR[AI])")
 _SAME_FREQUENCY = 1e-7  # of two statements of one rest frequency: 0.03 km/s
+_OFFSETS = 1e7  # Hz: a frequency below this is an offset from the line
+_CLASS_VELOCITIES = ("VELO-LSR", "VELO-HEL", "VELO-OBS", "VELO-EAR", "VLSR")
 
 AxisSettings = LineInput | TableSettings
+
+
+def offset_origin(keywords: Keywords, suffix: str) -> str | None:
+    """If the axis holds CLASS's offsets in frequency, the card with the velocity (m/s) of zero."""
+    offsets = (
+        str(keywords.get(f"CTYPE{suffix}")).upper() in ("FREQ", "FREQUENCY")
+        and str(keywords.get(f"CUNIT{suffix}", "")).lower() in ("", "hz")
+        and abs(numeric(keywords, f"CRVAL{suffix}")) < _OFFSETS
+        and abs(numeric(keywords, f"CDELT{suffix}")) > 10
+    )
+    return next((key for key in _CLASS_VELOCITIES if offsets and key in keywords), None)
 
 
 def description(
@@ -47,7 +60,7 @@ def description(
             "the header does not give the velocity frame (no SPECSYS or VELREF). "
             f'Set `frame` in {where} to "lsrk", "barycentric" or "lsrd".'
         )
-    cards = quoted(keywords, "SPECSYS", f"CTYPE{axis}", "VELREF")
+    cards = quoted(keywords, "SPECSYS", f"CTYPE{axis}", "VELREF", "VELO-OBS", "VELO-EAR")
     raise InputError(
         f"the frame of the spectral axis is {frame} ({cards}), and the header does not fix its "
         f"relation to LSRK. Set `lsrk_correction` (km/s) in {where}, or `frame` if the header is "
@@ -64,6 +77,10 @@ def _frame(keywords: Keywords, axis: int, where: str, doubts: list[str]) -> str 
         "VELREF": VELREF_FRAMES.get(code),
         "VELDEF": FRAMES.get(str(keywords.get("VELDEF", "")).upper().partition("-")[2]),
     }
+    if origin := offset_origin(keywords, str(axis)):
+        # Such offsets are in the source's frame, and their origin names that of the velocities.
+        stated = {origin: FRAMES[origin[-3:]]} | stated
+        stated = {key: frame for key, frame in stated.items() if frame != FRAMES["SOURCE"]}
     stated = {key: frame for key, frame in stated.items() if frame}
     if not stated:
         if "VLSR" in keywords and "VELO-LSR" not in keywords:

@@ -54,16 +54,39 @@ def image_beams(
     image: Image, sky: SkyGrid, setting: str, notes: list[str]
 ) -> tuple[Beam | None, Array]:
     """The file's beam and each channel's area. Doubts go to ``notes``, and name ``setting``."""
-    keywords, count = image.keywords, image.raster.shape[2]
     doubts: list[str] = []
-    tabled = table_beams(image.beams, count, doubts)
+    pixel = np.sqrt(abs(np.linalg.det(sky.matrix)))
+    beams = stated_beams(image.keywords, image.beams, image.raster.shape[2], doubts, pixel)
+    notes += [f"{image.raster.path}: {doubt}. To be sure, set {setting}." for doubt in doubts]
+    return beams
+
+
+def spectrum_beam(
+    keywords: Keywords, table: Mapping[str, tuple[Any, str]], count: int, doubts: list[str]
+) -> Beam | None:
+    """The one beam of a one-dimensional spectrum."""
+    beam, areas = stated_beams(keywords, table, count, doubts)
+    if beam and not (np.abs(areas / beam.area - 1) <= _SAME_AREA).all():
+        doubts.append(f"its BEAMS table varies, but all channels are given its median, {beam}")
+    return beam
+
+
+def stated_beams(
+    keywords: Keywords,
+    table: Mapping[str, tuple[Any, str]],
+    count: int,
+    doubts: list[str],
+    pixel: float | None = None,
+) -> tuple[Beam | None, Array]:
+    """The beam and the area in each of ``count`` channels. ``pixel`` is the map's, in arcsec."""
+    tabled = table_beams(table, count, doubts)
     stated = {
         "its BEAMS table": tabled and tabled[0],
         quoted(keywords, "BMAJ", "BMIN"): _keyword_beam(keywords, doubts if not tabled else []),
         "its HISTORY": _history_beam(keywords),
     }
     found = [(where, beam) for where, beam in stated.items() if beam]
-    if keywords.get("CASAMBM") is True and not image.beams:
+    if keywords.get("CASAMBM") is True and not table:
         doubts.append("CASAMBM says that each channel has its own beam, but it has no BEAMS table")
     for (where, beam), (other, second) in pairwise(found[:2]):
         areas = tabled[1] if tabled else np.array([beam.area])
@@ -71,12 +94,11 @@ def image_beams(
             doubts.append(
                 f"{where} gives a beam of {beam}, but {other} gives {second}. The first is used"
             )
-    if found:
+    if found and pixel:
         where, beam = found[0]
-        pixels = beam.major / np.sqrt(abs(np.linalg.det(sky.matrix)))
+        pixels = beam.major / pixel
         if not _PIXELS_IN_BEAM[0] < pixels < _PIXELS_IN_BEAM[1]:
             doubts.append(f"{where} gives a beam of {beam}, which is {pixels:.3g} pixels wide")
-    notes += [f"{image.raster.path}: {doubt}. To be sure, set {setting}." for doubt in doubts]
     if tabled:
         return tabled
     return (

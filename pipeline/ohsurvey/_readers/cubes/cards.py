@@ -20,13 +20,13 @@ _ESSENTIAL = re.compile(
     r"(?:CRVAL|CRPIX|CDELT|CROTA)(\d)|(?:PC|CD|PV)0*(\d)_?0*\d+|LONPOLE|LATPOLE|BSCALE|BZERO|EQUINOX"
 )
 _OTHER_NUMBERS = re.compile(
-    r"BMAJ|BMIN|BPA|BLANK|EPOCH|RESTFRE?Q[A-Z]?|RESTWAV|VELREF|ALTRVAL|ALTRPIX|VELO-LSR|VLSR"
-    r"|(CRVAL\d|CRPIX\d|CDELT\d|(PC|CD)\d_\d)[A-Z]"
+    r"BMAJ|BMIN|BPA|BLANK|EPOCH|RESTFRE?Q[A-Z]?|RESTWAV|VELREF|ALTRVAL|ALTRPIX|VLSR"
+    r"|VELO-(LSR|HEL|OBS|EAR)|(CRVAL\d|CRPIX\d|CDELT\d|(PC|CD)\d_\d)[A-Z]"
 )
 _WORDS = re.compile(r"(CTYPE|CUNIT)\d|BUNIT|SPECSYS|VELDEF|RADEC?SYS")
 _OF_THE_DATA = re.compile(r"BSCALE|BZERO|BLANK")
 _OF_THE_AXES = re.compile(r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|PC|CD|PV)\d.*|L(ON|AT)POLE")
-_BEAM_IN = re.compile(r"(?i)(?:^|[(\[]|\bin )(arcsec|arcmin)")
+_BEAM_IN = re.compile(r"(?i)(?:^|[(\[]|\bin )(arcsec|arcmin|rad(?:ians?)?\b)")
 
 
 def _cards(header: fits.Header) -> Iterator[tuple[str, Any, str, bool]]:
@@ -104,7 +104,7 @@ def _mended(header: fits.Header, source: Path | str, notes: list[str]) -> dict[s
             notes.append(f"{card} is not valid FITS, and is read as {value!r}.")
         if key in ("BMAJ", "BMIN") and (unit := _BEAM_IN.search(comment)) and "deg" not in comment:
             notes.append(f"{card} is read in {unit[1]}, as its comment says, and not in degrees.")
-            value /= 3600 if unit[1].lower() == "arcsec" else 60
+            value /= {"arcsec": 3600, "arcmin": 60}.get(unit[1].lower(), math.pi / 180)
         if seen.get(key, value) != value:
             notes.append(
                 f"{source}: {key} is given twice, as {seen[key]!r} and {value!r}. The last is used."

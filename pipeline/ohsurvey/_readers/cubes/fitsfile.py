@@ -99,7 +99,7 @@ def open_image(path: Path, what: str) -> Image:
     used = [n - 1 for n in (axes.x, axes.y, axes.spectral or len(lengths))]
     first = 0
     for n in sorted(set(range(len(lengths))) - set(used)):
-        first += strides[n] * _plane(keywords, n + 1, lengths[n], path, notes)
+        first += strides[n] * plane(keywords, n + 1, lengths[n], path, notes)
     blank = numeric(keywords, "BLANK")
     if keywords.get("BSCALE") == 0:
         raise InputError(f"{path}: BSCALE = 0, which leaves no values. Mend the header.")
@@ -180,7 +180,7 @@ def beams_table(hdus: fits.HDUList) -> dict[str, tuple[Any, str]]:
     return {c.name.upper(): (np.array(table.data[c.name], float), c.unit) for c in numbers}
 
 
-def _plane(keywords: Keywords, axis: int, length: int, path: Path, notes: list[str]) -> int:
+def plane(keywords: Keywords, axis: int, length: int, path: Path | str, notes: list[str]) -> int:
     """The index to take along an axis that is neither sky nor spectral."""
     ctype = str(keywords.get(f"CTYPE{axis}", ""))
     if ctype.upper() != "STOKES":
@@ -191,6 +191,8 @@ def _plane(keywords: Keywords, axis: int, length: int, path: Path, notes: list[s
             )
         return 0
     value, pixel, step = (numeric(keywords, f"{k}{axis}", 1.0) for k in ("CRVAL", "CRPIX", "CDELT"))
+    if (length, value, pixel) == (1, 1, 0):  # how CLASS writes Stokes I
+        return 0
     codes = [round(value + (i + 1 - pixel) * step) for i in range(length)]
     if length > 1 and not {f"CRVAL{axis}", f"CDELT{axis}"} <= keywords.keys() and 1 in codes:
         notes.append(

@@ -15,6 +15,7 @@ _DISTORTIONS = re.compile(r"[AB]_ORDER|(CPDIS|CQDIS|D2IMDIS)\d")
 _CYLINDRICAL = ("CAR", "CEA", "MER")  # in which longitude is linear in the pixel
 _NEGLIGIBLE = 0.1  # pixels, anywhere on the map
 _FIRST_FK5 = 1984  # the year from which an equinox is FK5's, unless RADESYS says otherwise
+_SYSTEMS = {"J2000": "FK5", "B1950": "FK4"} | {s: s for s in ("ICRS", "FK5", "FK4", "FK4-NO-E")}
 
 Cards = dict[str, Any]
 
@@ -135,7 +136,9 @@ def _system(keywords: Keywords, doubts: list[str]) -> Cards:
     year, epoch = numeric(keywords, key, 0.0), numeric(keywords, "EPOCH", 0.0)
     if year > 3000:
         raise ValueError(f"{quoted(keywords, key)} is not a year")
-    if systems:
+    if systems and systems[0] not in _SYSTEMS:
+        raise ValueError(f"{quoted(keywords, 'RADESYS', 'RADECSYS')} is not ICRS, FK5 or FK4")
+    if systems := [_SYSTEMS.get(system, system) for system in systems]:
         cards["RADESYS"] = systems[0]
     if year > 1800 and (key == "EQUINOX" or not systems or year % 25 == 0):
         cards["EQUINOX"] = year
@@ -161,6 +164,17 @@ def _settle_cylinder(cards: Cards, size: tuple[int, int], doubts: list[str]) -> 
     east, north = (matrix @ _corners(cards, size))[[lon - 1, lat - 1]]
     wraps = np.abs(east).max() + abs(matrix[lon - 1]).max() > 180
     tilt = cards.get(f"CRVAL{lat}", 0.0)
+    upright = cards.get("LONPOLE", 0.0) % 180 == 0 and abs(tilt) < 89
+    if upright and not linear and cards.get("LATPOLE", 90.0) <= 0:
+        doubts.append(f"{quoted(cards, 'LATPOLE')} would turn the map over, and is left out")
+        del cards["LATPOLE"]
+    if linear and cards[f"CTYPE{lon}"].startswith("RA"):
+        off = np.abs(east).max() * (1 - np.cos(np.radians(tilt)))
+        if off > 5 * _NEGLIGIBLE * np.sqrt(abs(np.linalg.det(matrix))):
+            doubts.append(
+                f"CTYPE = {cards[f'CTYPE{lon}']!r} names no projection, and is read as linear. If "
+                f"its CDELT is an angle on the sky, positions are out by up to {off:.2g}°"
+            )
     if tilt and not linear and cards["CTYPE1"].endswith("CAR"):
         # The standard turns such a grid, whereas older programs counted degrees along its axes.
         reach = np.abs(east).max()

@@ -23,7 +23,7 @@ from ohsurvey._sightline import Array
 
 _UNIT_SPELLINGS = {unit.lower(): unit for unit in ("Hz", "kHz", "MHz", "GHz", "m/s", "km/s")}
 _NEGLIGIBLE = 0.05  # channels: a doubt that can move no velocity further earns no warning
-_OFFSETS = 0.01  # of the rest frequency: CLASS counts a frequency axis from the line
+_SAME_STEP = 0.01
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,8 @@ def _read_axis(
     letter, frame = axis_cards.description(keywords, axis, settings, where, doubts)
     suffix = f"{axis}{letter}"
     kind, algorithm = axis_cards.kind_of(keywords, suffix, settings)
-    relative = SI_UNITS[kind or "VRAD"] in ("m/s", "")
+    origin = axis_cards.offset_origin(keywords, suffix)
+    relative = bool(origin) or SI_UNITS[kind or "VRAD"] in ("m/s", "")
     # The header's rest frequency only undoes a velocity axis. Ours is always the laboratory's.
     rest = 1e6 * settings.rest_frequency if settings.rest_frequency else rest_frequency(line)
     stated = axis_cards.stated_rest_frequency(
@@ -108,7 +109,10 @@ def _read_axis(
     zero = stated or rest
     frequency = _frequencies(keywords, suffix, kind or "VRAD", algorithm, zero, settings, doubts)
     corrected, notes = settings.lsrk_correction is not None, list[str]()
-    if kind == "FREQ" and stated and not (letter or settings.frame or corrected):
+    if origin:
+        frequency -= zero * numeric(keywords, origin) / (1e3 * SPEED_OF_LIGHT)
+        doubts += _spacing_doubts(keywords, suffix, zero)
+    elif kind == "FREQ" and stated and not (letter or settings.frame or corrected):
         frequency, notes = anchored(frequency, keywords, axis, stated, path, where)
     velocity = SPEED_OF_LIGHT * (1 - frequency / rest)
     if not settings.convention:
@@ -151,6 +155,14 @@ def _convention_doubts(
     return [f"{doubt}; radio is assumed. {remedy}"]
 
 
+def _spacing_doubts(keywords: Keywords, suffix: str, zero: float) -> list[str]:
+    """CLASS gives the width of a channel twice, and DELTAV is in m/s."""
+    step = -1e3 * SPEED_OF_LIGHT * numeric(keywords, f"CDELT{suffix}") / zero
+    if not abs((numeric(keywords, "DELTAV", 0.0) or step) / step - 1) > _SAME_STEP:
+        return []
+    return [f"{quoted(keywords, f'CDELT{suffix}', 'DELTAV')} disagree. The first is used."]
+
+
 def _step(keywords: Keywords, suffix: str, doubts: list[str]) -> float:
     """The width of a channel. As in wcslib, PC outranks CD, and CD outranks CDELT alone."""
     axis = suffix[0]
@@ -186,8 +198,7 @@ def _frequencies(
     if axis_cards.unknown_ending(keywords[f"CTYPE{suffix}"]):
         doubts.append(f"the ending of {ctype} is not known, and the axis is taken as linear.")
     unit = settings.spectral_unit or str(keywords.get(f"CUNIT{suffix}", ""))
-    in_hertz = kind == "FREQ" and unit.lower() in ("", "hz")
-    if in_hertz and "VELO-LSR" in keywords and abs(value) < _OFFSETS * zero and abs(step) > 10:
+    if axis_cards.offset_origin(keywords, suffix):
         value += zero
     scale = _to_si(unit, kind, value, step)
     cards = {"CTYPE1": kind + algorithm, "CRVAL1": value * scale, "CDELT1": step * scale}

@@ -16,6 +16,7 @@ BLANKS = frozenset(
     ("", "-", "--", "---", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "<na>")
 )
 _UNIT_IN_NAME = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]")
+_COLUMN_META = re.compile(r"(?i)frame|specsys|convention|veldef|ctype|equinox|ucd")
 _DASHES = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-"))
 _DIGIT_GAP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _SPREADSHEET_TEXT = re.compile(r"""="(.*)"|'([-+.\d].*)""")
@@ -91,6 +92,8 @@ class Columns:
         Whether it has a layout in which the first column is an axis and the second a spectrum.
     spectral_axis
         For a one-dimensional FITS image, whose header is ``meta``, the number of its long axis.
+    beams
+        The columns of such an image's BEAMS table, with their units.
     notes
         Warnings from its reading.
     """
@@ -105,6 +108,7 @@ class Columns:
     left_out: Sequence[str] = ()
     profile: bool = False
     spectral_axis: int | None = None
+    beams: Mapping[str, tuple[Any, str]] = field(default_factory=dict)
     notes: Sequence[str] = ()
 
     def find(self, title: str | int, setting: str) -> str:
@@ -255,7 +259,7 @@ def columns_of(table: Any, source: str, request: Request | None = None) -> Colum
     for index, title in enumerate(titles):
         given = table[title]
         unit = str(getattr(given, "unit", None) or "")
-        label = str(getattr(getattr(given, "info", None), "description", None) or "")
+        label = _label(getattr(given, "info", None))
         try:
             cells = _cells(given) if index in kept else []
         except (ValueError, TypeError):
@@ -263,6 +267,13 @@ def columns_of(table: Any, source: str, request: Request | None = None) -> Colum
         columns.append(Column(str(title), unit, cells, label, index + 1))
     meta = getattr(table, "meta", None) or getattr(table, "attrs", None)
     return Columns(source, by_plain_name(columns), meta=meta if isinstance(meta, Mapping) else {})
+
+
+def _label(info: Any) -> str:
+    """An astropy column's description, and what its own metadata says of its coordinates."""
+    meta = getattr(info, "meta", None) or {}
+    stated = [f"{key} = {value}" for key, value in meta.items() if _COLUMN_META.search(str(key))]
+    return "\n".join([str(getattr(info, "description", None) or ""), *stated]).strip()
 
 
 def _cells(given: Any) -> Any:

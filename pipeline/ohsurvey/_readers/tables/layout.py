@@ -55,7 +55,7 @@ def find_layout(lines: Sequence[str], source: str, request: Request) -> Layout:
         layout = _labelled(layout, lines)
     if layout is not None and (sure or layout.profile or request.kept(layout.titles, True)):
         return layout
-    if named is not None and not lines[named.line].startswith(("#", "%")):
+    if named is not None and not lines[named.line].startswith(("#", "%", "!")):
         return named
     first = next((line.lstrip("#% ") for line in lines if _has_words(line)), None)
     found = f"The first text is {first[:80]!r}" if first else "There is no header row"
@@ -74,7 +74,7 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def _titles(line: str, separator: str) -> list[str]:
-    bare = line.lstrip("#% ")
+    bare = line.lstrip("#%! ")
     if separator == " ":
         return [quoted or word for quoted, word in _TITLE.findall(bare)]
     return split(bare, separator)
@@ -88,7 +88,7 @@ def _data_lines(lines: Sequence[str], start: int) -> Iterator[int]:
     """The lines from ``start`` that are not comments, and have a cell that begins as a number."""
     for index in range(start, len(lines)):
         line = lines[index].lstrip('" ')
-        if line[:1] not in "#%" and re.search(r"(?:^|[\s,;|\"])[-+−]?\.?\d", line):
+        if line[:1] not in "#%!" and re.search(r"(?:^|[\s,;|\"])[-+−]?\.?\d", line):
             yield index
 
 
@@ -98,7 +98,7 @@ def _by_names(lines: Sequence[str], request: Request) -> tuple[Layout | None, bo
     for index, line in enumerate(lines):
         if not _has_words(line) or _PLOT_LABEL.match(line) or _VIZIER_LABEL.match(line):
             continue
-        plain = not line.lstrip('" ').startswith(("#", "%"))
+        plain = not line.lstrip('" ').startswith(("#", "%", "!"))
         for separator in SEPARATORS:
             titles = _titles(line, separator)
             count = sum(request.known(plain_name(title)[0]) for title in titles)
@@ -120,7 +120,7 @@ def _by_names(lines: Sequence[str], request: Request) -> tuple[Layout | None, bo
 
 
 def _only_comments(lines: Sequence[str], end: int) -> bool:
-    return all(line[:1] in "#%" for line in lines[:end])
+    return all(line[:1] in "#%!" for line in lines[:end])
 
 
 def _by_rows(lines: Sequence[str]) -> Layout | None:
@@ -155,7 +155,8 @@ def _filled(cells: Sequence[str]) -> int:
 
 def _is_damaged_row(line: str, separator: str, width: int) -> bool:
     cells = split(line, separator)
-    return line[:1] not in "#%" and len(cells) == width and any(map(_WHOLE_NUMBER.fullmatch, cells))
+    numeric = any(map(_WHOLE_NUMBER.fullmatch, cells))
+    return line[:1] not in "#%!" and len(cells) == width and numeric
 
 
 def _is_no_title(cell: str) -> bool:
@@ -203,7 +204,7 @@ def _units_in(labels: dict[int, str]) -> dict[int, str]:
 
 def _bracketed(label: str) -> str:
     """The unit in a plot's label, which may begin with a frame, as in [LSRK] Frequency (GHz)."""
-    label = re.sub(r"^\[[A-Z]{3,8}\](?=.*(?i:veloc|freq|wave|chan))", "", label)
+    label = re.sub(r"^\[(?:[A-Z]{3,8}|Undefined)\](?=.*(?i:veloc|freq|wave|chan))", "", label)
     unit = re.search(r"[(\[](.*)[)\]]", label)
     return unit[1].strip() if unit else ""
 
@@ -215,10 +216,12 @@ def _gbtidl(lines: Sequence[str]) -> Layout | None:
         return None
     scale, titles = lines[texts[1]].split(), lines[texts[2]].split()
     axis = re.fullmatch(r"(?i)([kmg]?hz|k?m/s)(?:-(\w+))?|chan\w*", titles[0])
-    if not axis or len(titles) != 2:
+    if not axis or len(titles) > 2:
         return None
+    titles = [*titles, "y"][:2]  # the polarisation may be blank
     convention = _GBTIDL_CONVENTIONS.get(scale[0][:4].upper())
     label = f"{convention} velocity" if convention else ""
     label += f" frame: {axis[2]}" if axis[2] else ""
     unit = " ".join(scale[1:] if convention else scale)
-    return Layout(texts[2], " ", titles, {0: label}, {0: axis[1] or "channel", 1: unit}, True)
+    labels = {0: label, 1: f"polarisation: {titles[1]}"}
+    return Layout(texts[2], " ", titles, labels, {0: axis[1] or "channel", 1: unit}, True)

@@ -26,9 +26,12 @@ MAX_NAME = 200
 _NAMES = (
     *("name", "component_name", "source_name", "source", "object", "object_name", "target"),
     *("designation", "main_id", "island_name", "id", "source_id", "component_id", "names"),
+    "island",
 )
 # Aegean counts each `source` within its `island`. PyBDSF has several Gaussians to a `source_id`.
 _PARTS_OF_NAMES = ("island", "gaus_id")
+_SYSTEM_COLUMNS = ("equinox", "frame", "epoch")  # which may repeat one statement in every row
+_MOST_SYSTEMS = 3
 _COUNT = re.compile(r"\d+(\.0)?")
 _GALACTIC = (
     ("glon", "glat"),
@@ -37,12 +40,17 @@ _GALACTIC = (
     ("galactic_longitude", "galactic_latitude"),
     ("l", "b"),
 )
+_AEGEAN_GALACTIC = ("lon", "lat")  # which in any other list might be in any frame
 _POSITIONS = (
     *(
         (f"ra{end}", f"{dec}{end}")
         for end in ("", "_deg_cont", "_deg", "deg", "j2000", "_j2000", "2000", "_icrs", ".icrs")
         for dec in ("dec", "de")
     ),
+    *((ra, dec) for ra in ("ra", "r.a.") for dec in ("decl", "dec.", "decl.")),
+    *((ra, dec) for ra in ("ra_h", "ra_hr", "ra_hours") for dec in ("dec", "dec_deg")),
+    ("ra_2000", "dec_2000"),
+    ("ra_rad", "dec_rad"),
     ("right_ascension", "declination"),
     ("alpha_j2000", "delta_j2000"),
     ("ra_hms_cont", "dec_dms_cont"),
@@ -82,6 +90,7 @@ def read_sources(path: Path, settings: Sightlines) -> Sources:
     def choose(names: Sequence[str]) -> set[str]:
         found = _found(names) | {ours: ours for ours in theirs}
         chosen = (*(_pair(found, theirs) or ()), _name_column(found), *_PARTS_OF_NAMES)
+        chosen += (_system_column(found),)
         wanted = {*theirs.values(), *(found[ours] for ours in chosen if ours in found)}
         return wanted | {name for name in names if bare_name(name) in theirs.values()}
 
@@ -124,11 +133,28 @@ def _with_mapped(columns: Columns, mapped: Mapped, section: str) -> dict[str, st
 
 def _pair(found: Mapping[str, str], mapped: Mapped) -> tuple[str, str] | None:
     pairs = sorted(_POSITIONS, key=lambda pair: not mapped.keys() & set(pair))
+    pairs += [_AEGEAN_GALACTIC] if "island" in found else []
     return next((pair for pair in pairs if pair[0] in found and pair[1] in found), None)
 
 
 def _name_column(found: Mapping[str, str]) -> str | None:
     return next((name for name in _NAMES if name in found), None)
+
+
+def _system_column(found: Mapping[str, str]) -> str | None:
+    return next((name for name in _SYSTEM_COLUMNS if name in found), None)
+
+
+def _with_system(columns: Columns, found: Mapping[str, str]) -> Columns:
+    """A column of equinoxes speaks as comments do. One of many dates or numbers says nothing."""
+    if (name := _system_column(found)) is None:
+        return columns
+    cells = columns.by_name[found[name]].cells
+    distinct = set(map(str, cells)) if getattr(cells, "ndim", 1) == 1 else set()
+    if len(distinct) > _MOST_SYSTEMS:
+        return columns
+    stated = (f"{name} = {value}" for value in sorted(distinct))
+    return replace(columns, comments=[*columns.comments, *stated])
 
 
 def positions_in(
@@ -138,10 +164,13 @@ def positions_in(
     found = _with_mapped(columns, mapped, section)
     if (pair := _pair(found, mapped)) is None:
         return None
+    if mapped.keys() - {"name"} and not mapped.keys() & set(pair):
+        raise judge.refusal(f"`{section}.columns` gives one coordinate. Give the other as well.")
     lon_name, lat_name = found[pair[0]], found[pair[1]]
     if not len(columns.by_name[lon_name].cells):
         raise judge.refusal("the source list has no rows.")
-    claims, galactic = claims_of(columns), pair in _GALACTIC
+    claims = claims_of(_with_system(columns, found))
+    galactic = pair in (*_GALACTIC, _AEGEAN_GALACTIC)
     lon = _degrees(columns, lon_name, claims, judge, hours=not galactic)
     lat = _degrees(columns, lat_name, claims, judge, hours=False)
     for name, outside in ((lon_name, np.abs(lon) > 360), (lat_name, np.abs(lat) > 90)):
@@ -152,6 +181,14 @@ def positions_in(
         return convert(lon, lat, "galactic", "icrs")
     if coordinates:
         return convert(lon, lat, coordinates, "icrs")
+    others = [claim.quote for claim in claims if claim.topic == "sky"]
+    own = next((lon for lon, lat in _GALACTIC if {lon, lat} <= found.keys()), None)
+    if found[own] == lon_name if own else others:
+        judge.warn(
+            f"it says {columns.by_name[lon_name].title if own else others[0]!r}, but its positions "
+            f"are taken as equatorial. If they are Galactic, give them as glon and glat in "
+            f"`{section}.columns`."
+        )
     claims += claims_about(columns.by_name[lon_name]) + claims_about(columns.by_name[lat_name])
     equinox = judge.settle(claims, "equinox", "J2000", "`sightlines.coordinates`")
     return convert(lon, lat, frame_of(equinox or "J2000"), "icrs")
@@ -207,6 +244,8 @@ def names_in(columns: Columns, mapped: Mapped, section: str) -> list[str] | None
     if title == "source" and "island" in found and all(map(_COUNT.fullmatch, names)):
         islands = map(_name, columns.by_name[found["island"]].cells)
         return [f"island{i}_{n}".replace(".0", "") for i, n in zip(islands, names, strict=True)]
+    if title == "island":
+        return [f"island{name}" for name in names] if len(set(names)) == len(names) else None
     if title == "source_id" and "gaus_id" in found and len(set(names)) < len(names):
         parts = map(_name, columns.by_name[found["gaus_id"]].cells)
         return [f"{name}_gaussian{part}" for name, part in zip(names, parts, strict=True)]

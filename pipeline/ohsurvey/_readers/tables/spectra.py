@@ -107,7 +107,7 @@ class _Reader:
         self.judge, self.claims = Judge(columns.source), claims_of(columns)
         self.names = roles.recognise(columns, settings, self.judge, stem, strict)
         self.position = properties.position_of(columns, settings, self.claims, self.judge)
-        self.beam = properties.beam_of(settings, self.claims, self.judge)
+        self.beam = properties.beam_of(columns, settings, self.claims, self.judge)
         self.axes: dict[tuple[str, int], Axis] = {}
 
     def reading(self, name: str) -> Reading:
@@ -148,6 +148,11 @@ class _Reader:
         if len(covered) > 1 and not named:
             return covered
         if len(stated) == 1 and not named:
+            if covered not in ([], stated):
+                self.judge.warn(
+                    f"its line is taken to be {stated[0]} MHz, from its rest frequency, though its "
+                    f"band is nearer to {covered[0]} MHz. If it is not, set `table.line` (--line)."
+                )
             return stated
         if not (named or covered):
             raise self.judge.refusal(
@@ -219,8 +224,8 @@ class _Reader:
                 f"{name}_rms is zero or negative at {self.columns.place(int(bad.argmax()))}. "
                 "Give the noise, or remove the column to have it estimated."
             )
-        if self.settings.check_levels and quantity in DEPTHS:
-            check_blanks(name, value, self.judge)
+        if self.settings.check_levels:
+            check_blanks(name, value, quantity not in DEPTHS, self.judge)
         unit = self._unit(name, quantity not in DEPTHS)
         continuum = self._continuum(line, unit)
         scale = self._scale(name, unit, velocity, continuum)
@@ -228,8 +233,8 @@ class _Reader:
         if quantity == "transmission" and isinstance(properties.meaning(unit), Unit):
             value += self.settings.continuum_subtracted
         if rms is not None:
-            own, same = (self.columns.by_name[self.names[n]].unit for n in (f"{name}_rms", name))
-            differs = own.strip("- ") and own != same
+            own, same = self._own_unit(f"{name}_rms"), self._own_unit(name)
+            differs = own and own != same
             rms = rms * (self._scale(name, own, velocity, continuum) if differs else scale)
         value[~np.isfinite(value)] = np.nan
         if self.settings.check_levels and quantity in DEPTHS:
@@ -279,8 +284,7 @@ class _Reader:
     def _background(self, line: int, value: Array, velocity: Array) -> Array:
         name = f"tbg_{line}"
         if (column := self._companion(name, value)) is not None:
-            unit = self.columns.by_name[self.names[name]].unit.strip("- ") or "K"
-            return column * self._scale(name, unit, velocity, (np.nan, ""))
+            return column * self._scale(name, self._own_unit(name) or "K", velocity, (np.nan, ""))
         if level := properties.level_of("tbg", self.settings.tbg, line, self.claims, self.judge):
             scale = self._scale(name, level[1] or "K", velocity, (np.nan, ""))
             return np.full(value.shape, level[0]) * scale
@@ -292,7 +296,11 @@ class _Reader:
         column, settings = self.columns.by_name[self.names[name]], self.settings
         if not temperature and not column.unit and settings.continuum is None:
             settings = settings.model_copy(update={"unit": None})  # it is meant for the others
+        properties.question_kind(column, temperature, self.claims, self.judge)
         return properties.unit_of(column, temperature, settings, self.claims, self.judge)
+
+    def _own_unit(self, name: str) -> str:
+        return properties.own_unit(self.columns.by_name[self.names[name]], self.claims)
 
     def _continuum(self, line: int, unit: str) -> tuple[float, str]:
         given = self.settings.continuum

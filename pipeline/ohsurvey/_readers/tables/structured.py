@@ -28,7 +28,7 @@ def fits_tables(file: IO[bytes], source: str, request: Request) -> list[Columns]
         for hdu in hdus:
             if not hdu.is_image and hdu.name != "BEAMS":
                 tables.append(_fits_table(hdu, primary, source, request))
-            elif hdu.is_image and sum(length > 1 for length in hdu.shape) == 1:
+            elif hdu.is_image and len(_long_axes(hdu)) == 1:
                 tables.append(_fits_spectrum(hdu, hdus, source, request))
             elif hdu.is_image and hdu.shape:
                 shapes.append(" × ".join(map(str, hdu.shape[::-1])))
@@ -51,15 +51,24 @@ def _fits_table(hdu: Any, primary: Any, source: str, request: Request) -> Column
     table: dict[str, Any] = {}
     for index, column in enumerate(stored):
         values = np.asarray(hdu.data.field(index)) if index in kept else AstropyColumn([])
-        if values.dtype.kind in "iu" and isinstance(column.null, int):
-            values = np.ma.masked_equal(values, column.null + (column.bzero or 0))
+        if values.dtype.kind in "iuf" and isinstance(column.null, int):
+            null = column.null * (column.bscale or 1) + (column.bzero or 0)
+            values = np.ma.masked_equal(values, null)
         table[column.name] = values
     columns = columns_of(table, source, request)
     described = (
         replace(
             column,
-            unit=(stored[column.position - 1].unit or column.unit).strip(),
-            label=str(own.get(f"TCOMM{column.position}", "")),
+            unit=str(
+                own.get(f"TUNIT{column.position}")
+                or own.get(f"TCUNI{column.position}")
+                or column.unit
+            ),
+            label="\n".join(
+                str(own[key])
+                for kind in ("TCOMM", "TCTYP", "TUCD")
+                if (key := f"{kind}{column.position}") in own
+            ),
         )
         for column in columns.by_name.values()
     )
@@ -67,15 +76,32 @@ def _fits_table(hdu: Any, primary: Any, source: str, request: Request) -> Column
     return Columns(source, by_plain_name(described), meta=primary | own, comments=comments)
 
 
+def _long_axes(hdu: Any) -> list[int]:
+    """The numbers of an image's axes that have several values, other than Stokes."""
+    from ohsurvey._readers.cubes.cards import keywords_of
+
+    keywords = keywords_of(hdu.header)
+    long = (n for n, length in enumerate(hdu.shape[::-1], 1) if length > 1)
+    return [n for n in long if str(keywords.get(f"CTYPE{n}")).upper() != "STOKES"]
+
+
 def _fits_spectrum(hdu: Any, hdus: Any, source: str, request: Request) -> Columns:
     """An image with one long axis. Its velocities are left to the reader of cubes' axes."""
-    from ohsurvey._readers.cubes.cards import image_keywords
+    from ohsurvey._readers.cubes.cards import image_keywords, numeric
+    from ohsurvey._readers.cubes.fitsfile import beams_table, plane
 
-    request.check_rows(int(np.prod(hdu.shape)), source)
+    (axis,) = _long_axes(hdu)
+    request.check_rows(hdu.shape[-axis], source)
     notes: list[str] = []
     keywords = image_keywords(hdus[0].header, hdu.header, source, notes)
-    axis = len(hdu.shape) - int(np.argmax(hdu.shape))
-    values = np.array(hdu.data, dtype=float).ravel()
+    index = [
+        slice(None) if n == axis else plane(keywords, n, length, source, notes)
+        for n, length in enumerate(hdu.shape[::-1], 1)
+    ]
+    values = np.array(hdu.data.T[tuple(index)], dtype=float)
+    blank = numeric(keywords, "BLANK")
+    if keywords["BITPIX"] < 0 or not blank.is_integer():  # CLASS may give it as a scaled value
+        values[np.isclose(values, blank, rtol=1e-6, atol=0)] = np.nan
     columns = [
         Column("x", "", np.arange(len(values)), position=1),
         Column("y", str(keywords.get("BUNIT", "")), values, str(keywords.get("BTYPE", "")), 2),
@@ -86,6 +112,7 @@ def _fits_spectrum(hdu: Any, hdus: Any, source: str, request: Request) -> Column
         meta=keywords,
         profile=True,
         spectral_axis=axis,
+        beams=beams_table(hdus),
         notes=notes,
     )
 
@@ -195,8 +222,9 @@ def _ecsv_piece(lines: list[str], source: str, request: Request) -> Columns:
         if hasattr(table[name], "transform_to"):  # a SkyCoord, known without its slow import
             icrs = table[name].icrs
             table.remove_column(name)
-            table["ra"], table["dec"] = icrs.ra.deg, icrs.dec.deg
-            table["ra"].description = "coordinates: ICRS"
+            own = f"{name}." if "ra" in table.colnames else ""  # the first position stands
+            table[f"{own}ra"], table[f"{own}dec"] = icrs.ra.deg, icrs.dec.deg
+            table[f"{own}ra"].description = "coordinates: ICRS"
     return columns_of(table, source, request)
 
 

@@ -11,11 +11,13 @@ from ohsurvey._readers import velocities
 from ohsurvey._readers.positions import direction
 from ohsurvey._readers.tables.claims import claims_about
 from ohsurvey._readers.tables.columns import Columns
-from ohsurvey._readers.tables.judge import Claim, Judge
+from ohsurvey._readers.tables.judge import Claim, Judge, Weight
 from ohsurvey._readers.tables.spectrum.axis_unit import AxisUnit
 from ohsurvey._readers.velocities import HALFWAY, NEARBY, TO_LSRK, WIDE_BAND, WIDE_REACH
 from ohsurvey._settings.inputs import TableSettings
 from ohsurvey._sightline import LINES, MAIN_LINES, Array
+
+_SPECFLUX = {"number_of_unmasked_pixels", "frequency"}  # columns of CASA's log
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,21 @@ class Axis:
             unit = AxisUnit(ours, self.column, self.settings, self.claims, self.judge)
             base, self.given = unit.scaled(values)
             self.frequency = self.given if base == "Hz" else None
+            if base != "Hz" and context.columns.by_name.keys() >= _SPECFLUX:
+                self.claims += self._implied_rest()
+
+    def _implied_rest(self) -> list[Claim]:
+        """The rest frequency that ties the velocities to the frequencies beside them."""
+        frequency = self.context.columns.numbers("frequency")
+        if frequency.shape != self.given.shape:
+            return []
+        implied = frequency / (1 - self.given / SPEED_OF_LIGHT)
+        rest = float(np.median(implied[np.isfinite(implied)])) if np.isfinite(implied).any() else 0
+        rest *= velocities.hertz_per_unit(rest) or 0
+        if not (line := velocities.line_at(rest)):
+            return []
+        rest = rest if velocities.rounding_note(rest, line, "") else rest_frequency(line)
+        return [Claim("rest frequency", rest, Weight.STATED, "its column of frequencies")]
 
     def lines(self) -> list[int]:
         """The lines whose rest frequencies the file gives."""
@@ -129,6 +146,8 @@ class Axis:
                 judge.warn(f"{remedy} is applied to every line, as to a band that holds them all.")
         else:
             found = [replace(c, value=round(c.value)) for c in own or (stated if alone else [])]
+            slight = velocities.SLIGHT_SHIFT / SPEED_OF_LIGHT
+            found = [c for c in found if c.weight or abs(c.value / rest - 1) > slight]
             zero = judge.settle(found, "rest frequency", round(rest), remedy, "the laboratory's")
         if not zero:
             return velocity, False

@@ -7,7 +7,7 @@ from ohsurvey._readers.tables.judge import Judge
 from ohsurvey._settings.inputs import TableSettings
 from ohsurvey._sightline import Array
 
-_BLANK_MARKS = (-99, -999, -9999, -99999)
+_BLANK_MARKS = (-99, -999, -1000, -9999, -99999)
 SHORTEST = 8  # channels
 _FEWEST_LEFT = 0.2  # of the channels
 _LOPSIDED = 0.8
@@ -59,13 +59,20 @@ def padded_rows(axis: Array, value: Array) -> NDArray[np.bool_]:
     return padded
 
 
-def check_blanks(name: str, value: Array, judge: Judge) -> None:
-    """Refuse a number that usually stands for a blank."""
-    if len(marks := value[np.isin(value, _BLANK_MARKS)]):
-        raise judge.refusal(
-            f"{name} holds {marks[0]:g}. If that marks a blank, empty those cells or set "
-            f"`table.missing = [{marks[0]:g}]`."
-        )
+def check_blanks(name: str, value: Array, temperature: bool, judge: Judge) -> None:
+    """Question a number that usually stands for a blank, though a temperature may reach it."""
+    marked = np.isin(value, _BLANK_MARKS)
+    if not marked.any():
+        return
+    mark = value[marked].min()
+    doubt = (
+        f"{name} holds {mark:g}. If that marks a blank, empty those cells or set "
+        f"`table.missing = [{mark:g}]`."
+    )
+    if not temperature:
+        raise judge.refusal(doubt)
+    if not (value[~marked] < mark / 2).any():
+        judge.warn(doubt)
 
 
 def check_level(name: str, value: Array, settings: TableSettings, judge: Judge) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ohsurvey._readers.brightness import Beam, Unit, parse_unit, unit_doubts
 from ohsurvey._readers.positions import angle, convert, degrees_in, direction, frame_of
-from ohsurvey._readers.tables.claims import units_for
+from ohsurvey._readers.tables.claims import claims_about, units_for
 from ohsurvey._readers.tables.columns import Column, Columns
 from ohsurvey._readers.tables.judge import Claim, Judge, Weight
 from ohsurvey._settings.inputs import TableSettings
@@ -18,6 +18,7 @@ from ohsurvey._sightline import POSITION, Array
 
 _PURE_NUMBERS = {"": 1.0, "%": 0.01, "percent": 0.01, "none": 1.0, "tau": 1.0}
 _PURE_NUMBERS |= {"dimensionless": 1.0, "unitless": 1.0}
+_AVERAGES = ("mean", "median", "fluxdensity")  # a flux density is judged by its unit
 _SAME_POSITION = 1 / 60  # degrees: Galactic coordinates are often rounded to 0.01°
 _LARGEST_BEAM = 5 * 3600.0  # arcsec; beyond it, BMAJ was written in the wrong unit
 
@@ -85,10 +86,20 @@ def _stated_pair(claims: list[Claim], lon: str, lat: str, judge: Judge) -> Array
     return np.array(pair) if len(pair) == 2 else None
 
 
-def beam_of(settings: TableSettings, claims: list[Claim], judge: Judge) -> Beam | None:
+def beam_of(
+    columns: Columns, settings: TableSettings, claims: list[Claim], judge: Judge
+) -> Beam | None:
     """The beam, if it is known."""
     if settings.beam:
         return Beam(*settings.beam)
+    if columns.spectral_axis is not None:
+        from ohsurvey._readers.cubes.beams import spectrum_beam
+
+        doubts: list[str] = []
+        beam = spectrum_beam(columns.meta, columns.beams, len(columns.by_name["y"].cells), doubts)
+        judge.warn(*(f"{doubt}. To be sure, set `table.beam`." for doubt in doubts))
+        if beam or doubts:
+            return beam
     major, minor, tilt = (
         {c.value for c in claims if c.topic == topic} for topic in ("bmaj", "bmin", "bpa")
     )
@@ -141,7 +152,8 @@ def unit_of(
     found, texts = [], {}
     for claim in units_for(column, ["value"], claims):
         said = claim.value.lower()
-        intensity = "jy" in said or said == "counts" or parse_unit(claim.value)
+        card = temperature and re.match("(?i)bunit ?= ?'", claim.quote)  # whatever its unit
+        intensity = card or re.search("jy|jansk|^counts$", said) or parse_unit(claim.value)
         relevant = not ratio if intensity else said in ("%", "percent") and not temperature
         if claim.weight != Weight.COLUMN and not relevant:
             continue
@@ -150,10 +162,38 @@ def unit_of(
         found.append(replace(claim, value=value))
     settled = judge.settle(found, "unit", meaning(assumed), "`table.unit`", assumed or "none")
     text = texts.get(settled, assumed)
+    for claim in claims if not column.unit else ():
+        if claim.topic == "factor":
+            judge.warn(
+                f"it says {claim.quote!r}, but no factor is applied. If one is needed, set "
+                '`table.unit`, as to "1e-3" or "1e-3 K".'
+            )
     judge.warn(*unit_doubts(text, "`table.unit`") if temperature else ())
-    if temperature and "sum" in f"{column.title} {column.label}".lower().replace("_", " ").split():
-        judge.warn(
-            f"{column.label or column.title!r} is a sum over pixels, so it is too bright by their "
-            "number. Export the mean."
-        )
     return text
+
+
+def own_unit(column: Column, claims: list[Claim]) -> str:
+    """The unit of a column of noise or background, if the file gives one for that column."""
+    stated = (claim.value for claim in units_for(column, [], claims) if claim.weight)
+    return next((unit for unit in stated if column.unit or parse_unit(unit)), "")
+
+
+def question_kind(column: Column, temperature: bool, claims: list[Claim], judge: Judge) -> None:
+    """Warn of a spectrum that is not the mean total intensity of its pixels."""
+    about = f"{column.title} {column.label}"
+    summed = [column.label or column.title] if "sum" in re.split(r"[\s_]", about.lower()) else []
+    one_pixel = any(claim.quote.startswith("Point (") for claim in claims)
+    for claim in (*claims, *claims_about(column)):
+        if claim.topic == "polarisation":
+            judge.warn(
+                f"it holds the polarisation {claim.value}, and is fitted as total intensity."
+            )
+        elif claim.topic == "statistic" and claim.value == "sum":
+            summed += [] if one_pixel else [claim.quote]
+        elif claim.topic == "statistic" and not (one_pixel or claim.value in _AVERAGES):
+            judge.warn(f"it holds the statistic {claim.value!r} of its pixels. Export the mean.")
+    if temperature and summed:
+        judge.warn(
+            f"{summed[0]!r} is a sum over pixels, so it is too bright by their number. Export the "
+            "mean."
+        )

@@ -7,6 +7,7 @@ from ohsurvey._readers.brightness import parse_unit
 from ohsurvey._readers.tables.columns import Column, Columns, only_once, wanted_name
 from ohsurvey._readers.tables.judge import Judge
 from ohsurvey._readers.tables.layout import REMARKS
+from ohsurvey._readers.tables.spectrum.properties import own_unit
 from ohsurvey._settings.inputs import SOURCE_COLUMNS, SPECTRUM_COLUMN, TableSettings
 from ohsurvey._sightline import LINES
 
@@ -25,12 +26,12 @@ _NOT_DATA = (
 _OTHER_NAMES = {
     "velocity": re.compile(
         r"((radio|optical|lsrk?|heliocentric|barycentric)_)*v(el|elo|elocity|elocities)?"
-        r"(_?(lsr[kd]?|rad(io)?|opt(ical)?|hel(io)?|bary))*"
+        r"(_?(lsr[kd]?|rad(io)?|opt(ical)?|hel(io)?|bary))*(_km[_/]?s)?"
     ),
-    "frequency": re.compile(r"freq(uency)?(_(lsrk?|bary|topo))?|spectral_axis"),
+    "frequency": re.compile(r"freq(uency)?(_(lsrk?|bary|topo))?(_[kmg]?hz)?|spectral_axis"),
     "value": re.compile(
-        r"flux(_density)?|f_sum|sum|mean|intensity|brightness(_temperature)?|temperature|value"
-        r"|spectrum|t_?(a\*?|b|mb)"
+        r"(flux(_density)?|f_sum|sum|mean|median|intensity|brightness(_temperature)?|temperature"
+        r"|value|spectrum|t_?(a\*?|b|mb))(_m?k|_m?jy([_/]beam)?)?|optical_depth"
     ),
     "rms": re.compile(r"rms|noise|sigma|uncertainty|(sig|sigma|e|err|rms)_(tau|tb)|(tau|tb)_err"),
 }
@@ -38,6 +39,10 @@ _OTHER_WEIGHT = 0.3  # so that even three such words in a comment do not make it
 # In a file's name, but not as part of a position such as J1720-35 or G12.1667.
 _LINE_IN_NAME = re.compile(r"(?i)(?<![\dj+])(?<!\d\.)(1612|1665|1667|1720)(?:mhz)?(?!\d|[-+.]\d)")
 _QUANTITY_IN_NAME = re.compile(rf"(?<![a-zA-Z])({'|'.join(QUANTITIES)})(?![a-zA-Z])")  # not Tau A
+# CARTA calls a file after its image, its region, its statistic and the time.
+_CARTA_NAME = re.compile(
+    r"(?:\.fits|\.image)?-Z-profile(-.*?)?(?:-Statistic_.*?)?-20\d\d(?:-\d\d){5}$"
+)
 
 
 def known_weight(name: str, settings: TableSettings) -> float:
@@ -76,7 +81,7 @@ def line_in_name(stem: str) -> int | None:
 
 def without_line(stem: str) -> str:
     """A file's name without its line and quantity, which is the name of its sightline."""
-    bare = _QUANTITY_IN_NAME.sub("\0", _LINE_IN_NAME.sub("\0", stem))
+    bare = _QUANTITY_IN_NAME.sub("\0", _LINE_IN_NAME.sub("\0", _CARTA_NAME.sub(r"\1", stem)))
     return re.sub(r"[-_. ]?\x00", "", bare).strip("-_. ") or "sightline"
 
 
@@ -104,8 +109,8 @@ def recognise(
     profile = columns.profile or list(columns.by_name) == ["col1", "col2"]
     ordered = ["x", "y"] if {"x", "y"} <= columns.by_name.keys() else list(columns.by_name)
     if not any(map(_is_axis, names)):
-        for ours in ("velocity", "frequency"):
-            if not any(map(_is_axis, names)) and (other := _other(free, ours)):
+        for ours in () if columns.profile else ("velocity", "frequency"):
+            if not any(map(_is_axis, names)) and (other := _other(columns, free, ours)):
                 names[ours] = other
         if profile and not any(map(_is_axis, names)):
             names["velocity"] = ordered[0]  # its unit may yet show it to be a frequency
@@ -113,22 +118,27 @@ def recognise(
         names |= {name: name for name in free if SPECTRUM_COLUMN.fullmatch(name)} | names
     if not any(map(_is_spectrum, names)):
         left = [name for name in free if name not in names.values()]
-        lone = left[0] if settings.quantity and len(left) == 1 else _other(left, "value")
+        lone = left[0] if settings.quantity and len(left) == 1 else _other(columns, left, "value")
         if lone := ordered[1] if profile else lone:
             names[_quantity(columns.by_name[lone], settings, judge, stem)] = lone
     spectra = list(filter(_is_spectrum, names))
-    if len(spectra) == 1 and not _has_line(spectra[0]) and (rms := _other(free, "rms")):
+    if len(spectra) == 1 and not _has_line(spectra[0]) and (rms := _other(columns, free, "rms")):
         names.setdefault(f"{spectra[0]}_rms", rms)
     for name in free if strict and not (settings.columns or profile) else ():
         if name not in names.values() and not _OTHER_NAMES["frequency"].fullmatch(name):
             raise judge.refusal(_unknown(columns.by_name[name].title, _spelt_out(name)))
+    for name in () if strict or settings.columns else free:
+        if re.match(rf"({'|'.join(QUANTITIES)})_\d{{4}}", _spelt_out(name)):
+            judge.warn(_unknown(columns.by_name[name].title, _spelt_out(name)))
     for name in names.values():
         only_once(columns, name)
     return names
 
 
-def _other(free: list[str], ours: str) -> str | None:
-    found = [name for name in free if _OTHER_NAMES[ours].fullmatch(name)]
+def _other(columns: Columns, free: list[str], ours: str) -> str | None:
+    """In a row of a table, an array outranks a single number such as the source's VLSR."""
+    sizes = {n: len(columns.by_name[n].cells) for n in free if _OTHER_NAMES[ours].fullmatch(n)}
+    found = [name for name, size in sizes.items() if size == max(sizes.values())]
     return found[0] if len(found) == 1 else None
 
 
@@ -137,10 +147,10 @@ def _quantity(column: Column, settings: TableSettings, judge: Judge, stem: str) 
     in_name = {word.lower() for word in _QUANTITY_IN_NAME.findall(stem)}
     if settings.quantity or len(in_name) == 1:
         return settings.quantity or in_name.pop()
-    unit = settings.unit or column.unit or column.title
+    unit = settings.unit or own_unit(column, []) or column.title
     if parse_unit(unit) or "jy" in unit.lower():
         return "tb"
-    if re.search("(?i)optical.?depth", column.label):
+    if re.search("(?i)optical.?depth", f"{column.title} {column.label}"):
         return "tau"
     raise judge.refusal(
         f"nothing says what its column {column.title[:40]!r} holds. Set `table.quantity` "
