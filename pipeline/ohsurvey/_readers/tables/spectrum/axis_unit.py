@@ -8,9 +8,10 @@ import numpy as np
 
 from ohsurvey._model.lines import SPEED_OF_LIGHT
 from ohsurvey._readers import velocities
-from ohsurvey._readers.tables.claims import FREQUENCY_UNIT, VELOCITY_UNIT, units_for
+from ohsurvey._readers.tables.claims import units_for
 from ohsurvey._readers.tables.columns import Column
 from ohsurvey._readers.tables.judge import Claim, Judge, Weight
+from ohsurvey._readers.tables.phrases.values import FREQUENCY_UNIT, VELOCITY_UNIT
 from ohsurvey._settings.inputs import TableSettings
 from ohsurvey._sightline import Array
 
