@@ -52,10 +52,12 @@ def angle(cell: str, scale: float, hours: bool, decimal: str = ".") -> float | N
     sign, whole, mark, minutes, seconds = match.groups()
     if float(minutes) >= 60 or float(seconds or 0) > 60:
         return None
-    if hours and mark == "." and int(whole) < 24:  # degrees to CASA, and hours to most people
+    # With dots it is degrees to CASA, which writes three digits, and hours to most people.
+    unsure = hours and mark == "." and len(whole) < 3 and int(whole) < 24
+    if unsure and scale != 15:
         return None
     value = int(whole) + float(minutes) / 60 + float(seconds or 0) / 3600
-    in_hours = mark == "h" or (hours and mark in ": ")
+    in_hours = mark == "h" or unsure or (hours and mark in ": ")
     return (-value if sign == "-" else value) * (15 if in_hours else 1)
 
 

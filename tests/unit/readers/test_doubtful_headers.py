@@ -111,6 +111,9 @@ CAR = {"CTYPE1": "GLON-CAR", "CTYPE2": "GLAT-CAR", "CRVAL2": 40.0, "CDELT1": -0.
         (CD | {"PC1_1": 1.0}, "PC and CD"),
         ({"PC1_1": 1.0, "CROTA2": 30.0}, "PC matrix disagrees with CROTA"),
         ({"CROTA1": 30.0}, "CROTA1 and CROTA2"),
+        ({"PC1_1": 1.0, "PC001001": 2.0}, "PC1_1 = 1, PC001001 = 2 disagree"),
+        ({"PC03_03": 2.0, "PC3_3": 1.0}, "PC3_3 = 1, PC03_03 = 2 disagree"),
+        ({"extensions": beams(16, "arcsec") + beams(12, "arcsec")}, "BEAMS tables"),
         ({"PC1_3": 0.2}, "PC1_3"),
         ({"A_ORDER": 2}, "A_ORDER"),
         ({"RADESYS": "FK5", "EQUINOX": 1950.0}, "RADESYS = 'FK5', EQUINOX = 1950"),
@@ -158,6 +161,7 @@ def test_each_doubt_is_a_warning_that_names_its_cards(tmp_path, cards, named):
     [
         {"VELREF": 257, "RESTFREQ": REST[1667], "RADESYS": "FK5", "EQUINOX": "J2000"},
         {"CD1_1": -4 / 3600, "CD2_2": 4 / 3600, "CD3_3": 500.0, "CROTA1": 0.0},
+        {"PC1_1": 1.0, "PC001001": 1.0, "PC01_02": 0.0},
         {"RADESYS": "J2000", "EQUINOX": 2000.0},
         {"PC1_1": 1.0, "PC1_3": 0.0, "RESTFRQ": 1667.359e6, "EPOCH": 2000.0},
         {"raw": ["+DATE    = 3/4/98", "+CRPIX4  = ???", "+BPA     ="]},
@@ -186,6 +190,11 @@ def test_a_rounded_rest_frequency_never_replaces_the_laboratorys(tmp_path, spect
         axis = VRAD | {"CRVAL": first, "CDELT": second - first}
     cube, notes = opened(cube_with(tmp_path, spectral=axis, RESTFRQ=rounded), 1665)
     assert cube.velocity == pytest.approx(RADIO, abs=1e-6) and not notes
+
+
+def test_the_standard_spelling_of_a_card_outranks_an_old_one(tmp_path):
+    cube, _ = opened(cube_with(tmp_path, PC1_1=1.0, PC001001=2.0))
+    assert cube.sky.matches(opened(cube_with(tmp_path))[0].sky)
 
 
 def test_air_wavelengths_are_converted_as_wcslib_does(tmp_path):

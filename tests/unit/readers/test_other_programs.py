@@ -90,6 +90,10 @@ DOUBTED = [
     ("# Tb in units of 0.001 K\n" + OURS, "no factor"),
     ("# Tb in 10^-3 K\n" + OURS, "no factor"),
     ("# CTYPE3 = 'FELO-LSR'\n" + OURS, "table.convention"),
+    ("# Doppler: Z\n" + OURS, "Doppler: Z"),
+    ("# Doppler type = BETA\n" + OURS, "BETA"),
+    ("# SPECSYS = 'kinematic LSR'\n" + OURS, "kinematic"),
+    ("# velocities are Sun et al's\n" + OURS, "Sun et al"),
     ("# VELREF = 1\n" + OURS, "table.convention"),
     ("# velocities relative to the Sun\n" + OURS, "table.frame"),
     ("# nu_0 = 1665.4018 MHz\n" + OURS, "table.cube_rest_frequency"),
@@ -217,6 +221,10 @@ def test_the_offsets_of_class_always_start_from_its_velocity(tmp_path, cards, se
     assert not reading.notes
 
 
+def test_an_origin_that_may_be_in_kilometres_a_second_is_a_warning(tmp_path):
+    assert "VLSR = -140 is taken in m/s" in read(image(tmp_path, CLASS | {"VLSR": -140})).notes[0]
+
+
 def test_class_names_its_frame_and_repeats_its_channel_width(tmp_path):
     sun = 20 * np.cos(AT.separation(SkyCoord("18h", "30d", frame="fk4", equinox="B1900").icrs).rad)
     assert_right(read(image(tmp_path, CLASS | {"VELO-HEL": -14e4})), V + sun * (1 - V / C))
@@ -260,6 +268,7 @@ def beams(arcsec):
         ({}, beams(12), ""),
         ({"HISTORY": "CONVL BMAJ=  12.000 BMIN=  12.000 BPA= 0.0"}, (), ""),
         ({"BMAJ": 15 / 3600, "BMIN": 15 / 3600}, beams(12), "BMAJ ="),
+        ({}, beams(12) + beams(15), "BEAMS tables"),
         ({}, beams(np.r_[15, [12] * 59]), "varies"),
     ],
 )
@@ -294,6 +303,101 @@ def test_a_row_may_hold_single_numbers_but_loses_no_misspelt_line_in_silence(tmp
     assert ["TAU_1666" in note for note in reading.notes] == [True]
 
 
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "Karl G. Jansky Very Large Array",
+        "Data: Jansky VLA",
+        "Velocity frame: LSR; dynamic range 1000\n# RA = 281.875, Dec = -0.5125",
+        "SPECSYS = Undefined",
+        "BUNIT = ' '",
+        "BUNIT = 'UNDEFINED'",
+        "BUNIT = 'T_B (K)'",
+        "BUNIT = 'Kelvin (main beam)'",
+        "Tb in K; continuum flux in Jy",
+        "column density in 10^14 cm-2",
+        "rest freq 1612,1665,1667,1720",
+        "rest frequency 1,667.359 MHz",
+        "Doppler: z = 0.003",
+    ],
+)
+def test_an_ordinary_comment_changes_nothing(tmp_path, comment):
+    assert_right(reading := read(saved(tmp_path, f"# {comment}\n{OURS}", V, TB)))
+    assert not reading.notes
+
+
+def test_a_mention_of_one_line_does_not_hide_the_rest_frequency(tmp_path):
+    head = f"# RESTFRQ = 1665.4018 MHz\n# f0 = 1667.359 MHz\n{OURS}"
+    assert_right(read(saved(tmp_path, head, C * (1 - HZ / 1665401800), TB)))
+
+
+def test_a_comment_on_the_unit_of_the_noise_is_a_warning(tmp_path):
+    head = "# Tb in K, rms in mK\nvelocity tb_1667 tb_1667_rms\n"
+    (note,) = read(saved(tmp_path, head, V, TB, 0 * V + 5)).notes
+    assert "tb_1667_rms (mK)" in note
+
+
+@pytest.mark.parametrize("above", [False, True])
+def test_comments_are_read_to_their_end_or_there_is_a_warning(tmp_path, above):
+    def with_comment(text):
+        head = f"# {text}\n{OURS}" if above else f"{OURS}# {text}\n"
+        return read(saved(tmp_path, head, V, 1e3 * TB))
+
+    assert_right(with_comment("It was not cloudy. " * 100 + "Tb is in mK"))
+    assert "read only up to" in with_comment("x " * 6000 + "Tb is in mK").notes[0]
+
+
+def test_there_is_a_limit_to_all_the_comments_together(tmp_path, monkeypatch):
+    path = saved(tmp_path, OURS + "# fine\n" * 2100 + "# Tb in mK\n", V, 1e3 * TB)
+    assert_right(read(path))
+    for module in ("delimited", "phrases.lines"):
+        monkeypatch.setattr(f"ohsurvey._readers.tables.{module}.MOST_TEXT", 700)
+    assert "read only up to" in read(path).notes[0]
+
+
+@pytest.mark.parametrize("hdu", [0, 1])
+@pytest.mark.parametrize(
+    ("record", "doubt"),
+    [
+        ("cvel outframe = 'BARY'", "table.frame"),
+        ("velocities in m/s", "table.spectral_unit"),
+        ("BUNIT = 'Jy/beam'", "table.unit"),
+        ("RESTFRQ = 1665.4018 MHz", "table.cube_rest_frequency"),
+        ("tclean threshold 5mJy, BMAJ = 3, RA = 10, DEC = 4", ""),
+    ],
+)
+def test_the_history_of_a_table_only_warns(tmp_path, hdu, record, doubt):
+    hdus = [fits.PrimaryHDU(), fits.table_to_hdu(Table({"velocity": V, "tb_1667": TB}))]
+    hdus[hdu].header["HISTORY"] = record
+    fits.HDUList(hdus).writeto(tmp_path / "t.fits")
+    assert_right(reading := read(tmp_path / "t.fits"))
+    assert np.isnan([reading.sightline.ra, reading.sightline.beam_major]).all()
+    assert ["HISTORY" in note and doubt in note for note in reading.notes] == [True] * bool(doubt)
+
+
+@pytest.mark.parametrize(("between", "doubted"), [("\n# b.image\n", True), ("# 1 2\n", False)])
+def test_a_second_curve_from_the_casa_viewer_is_a_warning(tmp_path, between, doubted):
+    head = "#xLabel: radio velocity [km/s]\n#yLabel: [K] Mean\n\n# a.image\n"
+    first = saved(tmp_path, head, V[:30], TB[:30]).read_text()
+    notes = read(saved(tmp_path, first + between, V[30:], TB[30:]), line=1667).notes
+    assert ["another curve" in note for note in notes] == [True] * doubted
+
+
+@pytest.mark.parametrize("title", ["rest_freq", "RESTFREQ", "Rest_frequency(MHz)", "freq_rest"])
+def test_frequencies_in_the_rest_frame_are_not_taken_as_lsrk(tmp_path, title):
+    path = saved(tmp_path, f"{title} tb_1667\n", REST[1667] * (1 - (V + 140) / C) / 1e6, TB)
+    with pytest.raises(InputError, match=r"rest frame.*lsrk_correction"):
+        read(path, columns={"frequency": title})
+    (spectrum,) = read(path, columns={"frequency": title}, lsrk_correction=-140).sightline.spectra
+    assert spectrum.velocity == pytest.approx(V, abs=0.01)
+
+
+def test_a_comment_on_the_rest_frame_is_a_warning_only_for_frequencies(tmp_path):
+    head = "# frequencies are in the source rest frame\n"
+    assert "rest frame" in read(saved(tmp_path, head + "frequency tb_1667\n", HZ, TB)).notes[0]
+    assert not read(saved(tmp_path, head + OURS, V, TB)).notes
+
+
 def listed(folder, text=None, **settings):
     path = folder / "list.txt"
     if text:
@@ -312,7 +416,7 @@ GALACTIC, OLD = (",".join(at.to_string(precision=7).split()) for at in (AT.galac
     "text",
     [
         f"island,source,lon,lat,a,b\n4,0,{GALACTIC},9,8",
-        "island,components,ra,dec\n4,2,281.875,-0.5125",
+        "name,ra (h),dec\na,18.47.30,-00.30.45",
         "name,R.A. (J2000),Dec. (J2000)\na,18:47:30,-0:30:45",
         "name,RA(2000),Dec(2000)\na,281.875deg,-0.5125d",
         "name,RA (hh:mm:ss.s),Dec (d m s)\na,18:47:30,-0 30 45",
@@ -323,6 +427,12 @@ GALACTIC, OLD = (",".join(at.to_string(precision=7).split()) for at in (AT.galac
         f"# equinox of 1950\nname,ra,dec\na,{OLD}",
         f"name,ra,dec,equinox\na,{OLD},B1950",
         f"name,ra,dec,frame\na,{OLD},fk4",
+        f"name,ra,dec,frame,epoch\na,{OLD},LSR,B1950",
+        f"# positions of 2000 sources\n# equinox: B1950\nname,ra,dec\na,{OLD}",
+        "name,ra,dec,frame\na,281.875,-0.5125,1950",
+        "# coordinates: HR catalogue\nname,ra,dec\na,281.875,-0.5125",
+        f"name,ra_h,ra_m,dec_deg,dec_m,l,b\na,18,47.5,-0,30.75,{GALACTIC}",
+        "name,ra_h,dec_deg,ra_hms,dec_dms\na,18,-0,18:47:30,-0:30:45",
         f"# Galactic coordinates too\nname,ra,dec,l,b\na,281.875,-0.5125,{GALACTIC}",
     ],
 )
@@ -349,6 +459,8 @@ def test_galactic_positions_that_are_called_equatorial_are_a_warning(tmp_path, h
     [
         ("name,ra,dec\na,18.47.30,-00.30.45", {}, "not an angle"),
         ("name,ra,dec,equinox\na,1,2,J2000\nb,3,4,B1950", {}, "disagree"),
+        ("ra,dec,equinox\n1,2,J2000\n1,2,2000\n1,2,\n3,4,B1950", {}, "disagree"),
+        ("name,ra_h,ra_m,dec_deg,dec_m\na,18,47.5,-1,30", {}, "split into hours"),
         ("name,x,ra,dec\na,1,2,3", {"glon": "x"}, "one coordinate"),
         ("name,lon,lat\na,1,2", {}, "no positions"),
     ],
@@ -356,6 +468,35 @@ def test_galactic_positions_that_are_called_equatorial_are_a_warning(tmp_path, h
 def test_positions_that_could_mean_two_things_are_refused(tmp_path, text, columns, message):
     with pytest.raises(InputError, match=message):
         listed(tmp_path, text, columns=columns)
+
+
+@pytest.mark.parametrize(
+    ("head", "columns"),
+    [
+        ("# positions of 1950 sources\nname,ra,dec", {}),
+        ("name,RA_H,DEC_H", {"ra": "RA_H", "dec": "DEC_H"}),
+        ("name,RA_rad,DEC_rad", {}),
+    ],
+)
+def test_a_word_that_may_mean_something_else_moves_no_source(tmp_path, head, columns):
+    assert_found(sources := listed(tmp_path, f"{head}\na,281.875,-0.5125", columns=columns))
+    assert sources.notes
+
+
+def test_a_dotted_right_ascension_of_three_digits_is_in_degrees(tmp_path):
+    assert listed(tmp_path, "name,ra,dec\na,018.45.00,-00.30.45").ra == pytest.approx([18.75])
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("island,components,ra,dec\n4,2,5,6\n5,1,5,7", ("source_1", "source_2")),
+        ("island,source,ra,dec\n4,10,5,6\n4,11,5,7", ("10", "11")),
+        ("names,ra,dec\na,5,6\na,5,7", ("source_1", "source_2")),
+    ],
+)
+def test_sources_keep_the_names_that_the_first_release_gave_them(tmp_path, text, names):
+    assert listed(tmp_path, text).names == names
 
 
 def test_a_second_column_of_sky_coordinates_does_not_replace_the_first(tmp_path):

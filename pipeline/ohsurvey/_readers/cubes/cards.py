@@ -26,6 +26,7 @@ _OTHER_NUMBERS = re.compile(
 _WORDS = re.compile(r"(CTYPE|CUNIT)\d|BUNIT|SPECSYS|VELDEF|RADEC?SYS")
 _OF_THE_DATA = re.compile(r"BSCALE|BZERO|BLANK")
 _OF_THE_AXES = re.compile(r"(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA|PC|CD|PV)\d.*|L(ON|AT)POLE")
+_OLD_SPELLING = re.compile(r"(PC|CD|PV)0+(\d)_?0+(\d)")
 _BEAM_IN = re.compile(r"(?i)(?:^|[(\[]|\bin )(arcsec|arcmin|rad(?:ians?)?\b)")
 
 
@@ -110,8 +111,19 @@ def _mended(header: fits.Header, source: Path | str, notes: list[str]) -> dict[s
                 f"{source}: {key} is given twice, as {seen[key]!r} and {value!r}. The last is used."
             )
         seen[key] = value
+    _drop_rival_spellings(seen, source, notes)
     used = (_ESSENTIAL, _OTHER_NUMBERS, _WORDS)
     return {k: v for k, v in keywords.items() if not any(p.fullmatch(k) for p in used)} | seen
+
+
+def _drop_rival_spellings(seen: dict[str, Any], source: Path | str, notes: list[str]) -> None:
+    """PC001001 and PC01_01 are older spellings of PC1_1, which outranks them."""
+    first: dict[str, str] = {}
+    for key in sorted(filter(_ESSENTIAL.fullmatch, seen), key=len):
+        kept = first.setdefault(_OLD_SPELLING.sub(r"\1\2_\3", key), key)
+        if not math.isclose(seen[kept], seen[key], rel_tol=1e-6, abs_tol=1e-12):
+            notes.append(f"{source}: {quoted(seen, kept, key)} disagree. {kept} is used.")
+            del seen[key]
 
 
 def _is_used(keywords: Keywords, key: str, axis: str | None) -> bool:

@@ -155,6 +155,7 @@ def _read_headers(
                     f"{path}: it holds several images, and the first is read (HDU {images[0]}), "
                     f"not HDU {others[0]} ({hdus[others[0]].name or 'unnamed'})."
                 )
+            notes += rival_beams(hdus, path)
             tiled = isinstance(hdu, fits.CompImageHDU)
             offset = 0 if tiled else hdu.fileinfo()["datLoc"]
             return keywords, images[0], offset, tiled, beams_table(hdus)
@@ -178,6 +179,15 @@ def beams_table(hdus: fits.HDUList) -> dict[str, tuple[Any, str]]:
         return {}
     numbers = (c for c in table.columns if table.data[c.name].dtype.kind in "iuf")
     return {c.name.upper(): (np.array(table.data[c.name], float), c.unit) for c in numbers}
+
+
+def rival_beams(hdus: fits.HDUList, path: Path | str) -> list[str]:
+    """A warning if a file has several BEAMS extensions."""
+    found = [i for i, hdu in enumerate(hdus) if hdu.name == "BEAMS" and not hdu.is_image]
+    return [
+        f"{path}: of its BEAMS tables only the first is read (HDU {found[0]}), and not HDU {i}."
+        for i in found[1:2]
+    ]
 
 
 def plane(keywords: Keywords, axis: int, length: int, path: Path | str, notes: list[str]) -> int:

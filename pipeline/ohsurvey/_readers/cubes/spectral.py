@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -111,7 +112,7 @@ def _read_axis(
     corrected, notes = settings.lsrk_correction is not None, list[str]()
     if origin:
         frequency -= zero * numeric(keywords, origin) / (1e3 * SPEED_OF_LIGHT)
-        doubts += _spacing_doubts(keywords, suffix, zero)
+        doubts += _offset_doubts(keywords, suffix, origin, zero)
     elif kind == "FREQ" and stated and not (letter or settings.frame or corrected):
         frequency, notes = anchored(frequency, keywords, axis, stated, path, where)
     velocity = SPEED_OF_LIGHT * (1 - frequency / rest)
@@ -155,12 +156,13 @@ def _convention_doubts(
     return [f"{doubt}; radio is assumed. {remedy}"]
 
 
-def _spacing_doubts(keywords: Keywords, suffix: str, zero: float) -> list[str]:
-    """CLASS gives the width of a channel twice, and DELTAV is in m/s."""
+def _offset_doubts(keywords: Keywords, suffix: str, origin: str, zero: float) -> Iterator[str]:
+    """CLASS gives the width of a channel twice, and its velocities in m/s."""
+    if origin == "VLSR" and 0 < abs(numeric(keywords, origin)) < 1e3:
+        yield f"{quoted(keywords, origin)} is taken in m/s. If it is in km/s, mend the header."
     step = -1e3 * SPEED_OF_LIGHT * numeric(keywords, f"CDELT{suffix}") / zero
-    if not abs((numeric(keywords, "DELTAV", 0.0) or step) / step - 1) > _SAME_STEP:
-        return []
-    return [f"{quoted(keywords, f'CDELT{suffix}', 'DELTAV')} disagree. The first is used."]
+    if abs((numeric(keywords, "DELTAV", 0.0) or step) / step - 1) > _SAME_STEP:
+        yield f"{quoted(keywords, f'CDELT{suffix}', 'DELTAV')} disagree. The first is used."
 
 
 def _step(keywords: Keywords, suffix: str, doubts: list[str]) -> float:

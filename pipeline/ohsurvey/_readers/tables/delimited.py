@@ -27,11 +27,10 @@ from ohsurvey._readers.tables.layout import (
     find_layout,
     split,
 )
+from ohsurvey._readers.tables.phrases.lines import LONGEST_LINE, MOST_TEXT
 
 __all__ = ["NoHeaderError", "read_delimited"]
 
-_MOST_COMMENTS = 2000
-_LONGEST_COMMENT = 500  # characters
 _RULE = re.compile(r"[\s,;|+:]*[-=_`]{3}[-=_\s,;|+:]*")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|-*|k?m ?(/ ?s|s\^?-1)|m?K|%|deg(rees?)?|rad(ians?)?|h(ours?)?|\"?[hd]:?m:?s\"?|"
@@ -65,9 +64,13 @@ class _Body:
         self.named = first in request.names or "col1" in request.names
         self.units = dict(layout.units)
         self.lines = array("q")
-        self.comments = [line[:_LONGEST_COMMENT] for line in head[: layout.line + 1]]
-        if layout.line >= 0 and not layout.titles[0].startswith("col"):
-            self.comments.pop()  # the titles speak only for their own columns
+        self.comments: list[str] = []
+        self.commented = 0  # characters
+        self.notes: list[str] = []
+        self.heading = ""  # of another curve, if rows follow it
+        # The titles speak only for their own columns.
+        for line in head[: max(0, layout.line + layout.titles[0].startswith("col"))]:
+            self._comment(line)
         above = (split(line, layout.separator) for line in head[: layout.line + 1])
         self.left_out = [
             " ".join(cells)[:40]
@@ -81,6 +84,10 @@ class _Body:
             return
         if cells[0].startswith("#") and not self._is_hashed_row(cells):
             self._set_aside(cells, might_be_row=sum(map(_is_numeric, cells)) > 1)
+            if self.layout.profile and self.lines and not self.heading:
+                words = " ".join(cells).lstrip("# ").split()
+                if None in map(number, words):  # and so it is no row that was struck out
+                    self.heading = f"{' '.join(words)[:40]!r} at line {line}"
         elif cells == self.layout.titles:
             return
         elif self._is_prose(cells):
@@ -93,6 +100,11 @@ class _Body:
                 self._keep_prose(place, row)
             self.prose.clear()
             self._keep(line, cells)
+            if self.heading and not self.notes:
+                self.notes.append(
+                    f"{self.source}: {self.heading} seems to begin another curve, but all its rows "
+                    "are fitted as one spectrum. Give each curve a file of its own."
+                )
 
     def finish(self) -> Columns:
         if not self.lines:
@@ -113,6 +125,7 @@ class _Body:
             comments=self.comments,
             left_out=self.left_out,
             profile=layout.profile,
+            notes=self.notes,
         )
 
     def _keep(self, line: int, cells: list[str]) -> None:
@@ -151,10 +164,15 @@ class _Body:
             self._set_aside(cells, might_be_row=True)
         self.prose.clear()
 
+    def _comment(self, text: str) -> None:
+        """Keep a little more than will be read, so that the excess is noticed."""
+        if self.commented <= MOST_TEXT:
+            self.comments.append(text[: LONGEST_LINE + 1])
+            self.commented += min(len(text), LONGEST_LINE) + 1
+
     def _set_aside(self, cells: list[str], might_be_row: bool) -> None:
-        text = " ".join(cells).strip()[:_LONGEST_COMMENT]
-        if len(self.comments) < _MOST_COMMENTS:
-            self.comments.append(text)
+        text = " ".join(cells).strip()
+        self._comment(text)
         if might_be_row and len(cells) - (cells[0] == "#") == self.width:
             self.left_out.append(text[:40])
             self.request.check_rows(len(self.left_out), self.source)
@@ -210,8 +228,8 @@ class _Body:
             overlaps = [min(end, unit.end()) - max(start, unit.start()) for start, end in titles]
             if max(overlaps) > 0:
                 found[overlaps.index(max(overlaps))] = unit[0]
-            elif len(self.comments) < _MOST_COMMENTS:
-                self.comments.append(unit[0])
+            else:
+                self._comment(unit[0])
         return found
 
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,8 +11,8 @@ import numpy as np
 
 from ohsurvey._errors import InputError
 from ohsurvey._readers.positions import angle, convert, degrees_in, frame_of
-from ohsurvey._readers.tables.claims import claims_about, claims_of, units_for
-from ohsurvey._readers.tables.columns import Columns, bare_name, only_once, wanted_name
+from ohsurvey._readers.tables.claims import claims_about, claims_of, unit_in_title, units_for
+from ohsurvey._readers.tables.columns import BLANKS, Columns, bare_name, only_once, wanted_name
 from ohsurvey._readers.tables.formats import read_columns
 from ohsurvey._readers.tables.judge import Claim, Judge, Weight
 from ohsurvey._readers.tables.layout import NoHeaderError
@@ -25,13 +26,14 @@ MAX_NAME = 200
 # Each in order of preference.
 _NAMES = (
     *("name", "component_name", "source_name", "source", "object", "object_name", "target"),
-    *("designation", "main_id", "island_name", "id", "source_id", "component_id", "names"),
-    "island",
+    *("designation", "main_id", "island_name", "id", "source_id", "component_id"),
 )
 # Aegean counts each `source` within its `island`. PyBDSF has several Gaussians to a `source_id`.
 _PARTS_OF_NAMES = ("island", "gaus_id")
-_SYSTEM_COLUMNS = ("equinox", "frame", "epoch")  # which may repeat one statement in every row
-_MOST_SYSTEMS = 3
+# Columns that give an equinox if every cell looks so. Otherwise they hold counts or dates.
+_SYSTEM_COLUMNS = {"equinox": r".*", "frame": r"\D.*", "epoch": r"(?i)[bj]?(19[05]0|2000)(\.0*)?"}
+_MOST_SYSTEMS = 20
+_WHOLE_HOURS = re.compile(r"ra_h(?:r|ours)?")  # if minutes stand beside it
 _COUNT = re.compile(r"\d+(\.0)?")
 _GALACTIC = (
     ("glon", "glat"),
@@ -47,10 +49,6 @@ _POSITIONS = (
         for end in ("", "_deg_cont", "_deg", "deg", "j2000", "_j2000", "2000", "_icrs", ".icrs")
         for dec in ("dec", "de")
     ),
-    *((ra, dec) for ra in ("ra", "r.a.") for dec in ("decl", "dec.", "decl.")),
-    *((ra, dec) for ra in ("ra_h", "ra_hr", "ra_hours") for dec in ("dec", "dec_deg")),
-    ("ra_2000", "dec_2000"),
-    ("ra_rad", "dec_rad"),
     ("right_ascension", "declination"),
     ("alpha_j2000", "delta_j2000"),
     ("ra_hms_cont", "dec_dms_cont"),
@@ -62,8 +60,12 @@ _POSITIONS = (
         for end in ("b1950", "1950", "_b1950", "_1950", "b1900", "1900")
         for dec in ("dec", "de")
     ),
+    *((ra, dec) for ra in ("ra", "r.a.") for dec in ("decl", "dec.", "decl.")),
+    ("ra_2000", "dec_2000"),
+    ("ra_rad", "dec_rad"),
+    *((ra, dec) for ra in ("ra_h", "ra_hr", "ra_hours") for dec in ("dec", "dec_deg")),
 )
-_KNOWN = {*_NAMES, *(name for pair in _POSITIONS for name in pair)}
+_KNOWN = {*_NAMES, "island", *(name for pair in _POSITIONS for name in pair)}
 _EXPECTED = (
     "Name them ra and dec, or glon and glat, or give their names or positions in "
     '`sightlines.columns`, as in { ra = "RA_centre", dec = 3 }.'
@@ -90,7 +92,7 @@ def read_sources(path: Path, settings: Sightlines) -> Sources:
     def choose(names: Sequence[str]) -> set[str]:
         found = _found(names) | {ours: ours for ours in theirs}
         chosen = (*(_pair(found, theirs) or ()), _name_column(found), *_PARTS_OF_NAMES)
-        chosen += (_system_column(found),)
+        chosen += tuple(_SYSTEM_COLUMNS)
         wanted = {*theirs.values(), *(found[ours] for ours in chosen if ours in found)}
         return wanted | {name for name in names if bare_name(name) in theirs.values()}
 
@@ -141,20 +143,16 @@ def _name_column(found: Mapping[str, str]) -> str | None:
     return next((name for name in _NAMES if name in found), None)
 
 
-def _system_column(found: Mapping[str, str]) -> str | None:
-    return next((name for name in _SYSTEM_COLUMNS if name in found), None)
-
-
 def _with_system(columns: Columns, found: Mapping[str, str]) -> Columns:
-    """A column of equinoxes speaks as comments do. One of many dates or numbers says nothing."""
-    if (name := _system_column(found)) is None:
-        return columns
-    cells = columns.by_name[found[name]].cells
-    distinct = set(map(str, cells)) if getattr(cells, "ndim", 1) == 1 else set()
-    if len(distinct) > _MOST_SYSTEMS:
-        return columns
-    stated = (f"{name} = {value}" for value in sorted(distinct))
-    return replace(columns, comments=[*columns.comments, *stated])
+    """A column of equinoxes speaks as comments do."""
+    stated = []
+    for name, form in _SYSTEM_COLUMNS.items():
+        cells = columns.by_name[found[name]].cells if name in found else []
+        distinct = set(map(str, cells)) if getattr(cells, "ndim", 1) == 1 else set()
+        filled = sorted(cell for cell in distinct if cell.lower() not in BLANKS)
+        if all(re.fullmatch(form, cell) for cell in filled):
+            stated += [f"{name} = {cell}" for cell in filled[:_MOST_SYSTEMS]]
+    return replace(columns, comments=[*stated, *columns.comments])
 
 
 def positions_in(
@@ -169,10 +167,16 @@ def positions_in(
     lon_name, lat_name = found[pair[0]], found[pair[1]]
     if not len(columns.by_name[lon_name].cells):
         raise judge.refusal("the source list has no rows.")
-    claims = claims_of(_with_system(columns, found))
+    if _WHOLE_HOURS.fullmatch(lon_name) and found.keys() & {"ra_m", "ra_min"}:
+        raise judge.refusal(
+            "its right ascension is split into hours and minutes. Give each coordinate in one "
+            "column, in degrees or as in 18:45:01.2."
+        )
+    claims = claims_of(_with_system(columns, found), judge)
     galactic = pair in (*_GALACTIC, _AEGEAN_GALACTIC)
-    lon = _degrees(columns, lon_name, claims, judge, hours=not galactic)
-    lat = _degrees(columns, lat_name, claims, judge, hours=False)
+    titled = _titles_give_units(columns, lon_name, lat_name)
+    lon = _degrees(columns, lon_name, claims, judge, not galactic, titled)
+    lat = _degrees(columns, lat_name, claims, judge, False, titled)
     for name, outside in ((lon_name, np.abs(lon) > 360), (lat_name, np.abs(lat) > 90)):
         if outside.any():
             problem = "is not on the sky. Give degrees, and check the order of the columns."
@@ -194,8 +198,21 @@ def positions_in(
     return convert(lon, lat, frame_of(equinox or "J2000"), "icrs")
 
 
+def _titles_give_units(columns: Columns, lon: str, lat: str) -> bool:
+    """Not in RA_H with DEC_H, which name a band, nor in an RA_rad of 281, which means radio."""
+    for name, largest in ((lon, 360), (lat, 90)):
+        column = columns.by_name[name]
+        scale = degrees_in(unit) if (unit := unit_in_title(column)) else None
+        if scale == 15 and name == lat:
+            return False
+        with suppress(InputError):  # sexagesimal cells
+            if scale and (np.abs(columns.numbers(name)) * scale > largest).any():
+                return False
+    return True
+
+
 def _degrees(
-    columns: Columns, name: str, claims: Sequence[Claim], judge: Judge, hours: bool
+    columns: Columns, name: str, claims: Sequence[Claim], judge: Judge, hours: bool, titled: bool
 ) -> Array:
     """``hours`` says what a sexagesimal value without letters counts."""
     only_once(columns, name)
@@ -206,7 +223,8 @@ def _degrees(
         if scale is None and claim.weight == Weight.COLUMN:
             raise judge.refusal(f"{column.title} is in {column.unit}. Give it in degrees.")
         if scale is not None and (hours or scale != 15):
-            scales.append(replace(claim, value=round(scale, 13)))
+            weight = claim.weight if titled or claim.quote != column.title else Weight.MENTION
+            scales.append(replace(claim, value=round(scale, 13), weight=weight))
     numbers = isinstance(column.cells, np.ndarray)
     first = "" if numbers else next(filter(None, column.cells), "")
     if angle(first, 1.0, hours, columns.decimal) == angle(first, 2.0, hours, columns.decimal) != 0:
@@ -234,19 +252,20 @@ def _degrees(
 def names_in(columns: Columns, mapped: Mapped, section: str) -> list[str] | None:
     """Each row's name, empty where it has none; or None if no column holds names."""
     found = _with_mapped(columns, mapped, section)
-    if (title := _name_column(found)) is None:
+    title = _name_column(found) or ("names" if section == "table" else "")  # as in 21-SPONGE
+    if title not in found or not title:
         return None
     only_once(columns, found[title])
     names = [_name(cell) for cell in columns.by_name[found[title]].cells]
     if len(longest := max(names, key=len, default="")) > MAX_NAME:
         problem = f"is over the limit of {MAX_NAME} characters for a name. Shorten it."
         raise columns.fault(found[title], names.index(longest), problem)
+    if len(set(names)) == len(names):
+        return names
     if title == "source" and "island" in found and all(map(_COUNT.fullmatch, names)):
         islands = map(_name, columns.by_name[found["island"]].cells)
         return [f"island{i}_{n}".replace(".0", "") for i, n in zip(islands, names, strict=True)]
-    if title == "island":
-        return [f"island{name}" for name in names] if len(set(names)) == len(names) else None
-    if title == "source_id" and "gaus_id" in found and len(set(names)) < len(names):
+    if title == "source_id" and "gaus_id" in found:
         parts = map(_name, columns.by_name[found["gaus_id"]].cells)
         return [f"{name}_gaussian{part}" for name, part in zip(names, parts, strict=True)]
     return names

@@ -104,7 +104,8 @@ def reading_of(
 class _Reader:
     def __init__(self, columns: Columns, settings: TableSettings, stem: str, strict: bool) -> None:
         self.columns, self.settings, self.stem = columns, settings, stem
-        self.judge, self.claims = Judge(columns.source), claims_of(columns)
+        self.judge = Judge(columns.source)
+        self.claims = claims_of(columns, self.judge)
         self.names = roles.recognise(columns, settings, self.judge, stem, strict)
         self.position = properties.position_of(columns, settings, self.claims, self.judge)
         self.beam = properties.beam_of(columns, settings, self.claims, self.judge)
@@ -234,6 +235,9 @@ class _Reader:
             value += self.settings.continuum_subtracted
         if rms is not None:
             own, same = self._own_unit(f"{name}_rms"), self._own_unit(name)
+            if not own and quantity not in DEPTHS:
+                noise = self.columns.by_name[self.names[f"{name}_rms"]]
+                properties.question_noise(noise, unit, self.claims, self.judge)
             differs = own and own != same
             rms = rms * (self._scale(name, own, velocity, continuum) if differs else scale)
         value[~np.isfinite(value)] = np.nan

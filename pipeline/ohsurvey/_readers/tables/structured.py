@@ -73,7 +73,8 @@ def _fits_table(hdu: Any, primary: Any, source: str, request: Request) -> Column
         for column in columns.by_name.values()
     )
     comments = [*primary["COMMENT"], *own["COMMENT"]]
-    return Columns(source, by_plain_name(described), meta=primary | own, comments=comments)
+    meta = primary | own | {"HISTORY": primary["HISTORY"] + own["HISTORY"]}
+    return Columns(source, by_plain_name(described), meta=meta, comments=comments)
 
 
 def _long_axes(hdu: Any) -> list[int]:
@@ -88,7 +89,7 @@ def _long_axes(hdu: Any) -> list[int]:
 def _fits_spectrum(hdu: Any, hdus: Any, source: str, request: Request) -> Columns:
     """An image with one long axis. Its velocities are left to the reader of cubes' axes."""
     from ohsurvey._readers.cubes.cards import image_keywords, numeric
-    from ohsurvey._readers.cubes.fitsfile import beams_table, plane
+    from ohsurvey._readers.cubes.fitsfile import beams_table, plane, rival_beams
 
     (axis,) = _long_axes(hdu)
     request.check_rows(hdu.shape[-axis], source)
@@ -113,7 +114,7 @@ def _fits_spectrum(hdu: Any, hdus: Any, source: str, request: Request) -> Column
         profile=True,
         spectral_axis=axis,
         beams=beams_table(hdus),
-        notes=notes,
+        notes=notes + rival_beams(hdus, source),
     )
 
 

@@ -4,6 +4,9 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from ohsurvey._readers.tables.columns import BLANKS
+
+UNSTATED = BLANKS | {"unknown", "undefined", "undef", "unspecified"}
 IS = r"\s*(?:[:=]|\bis\b|\bare\b)?\s*(?:given )?(?:in )?(?:the )?['\"(\[]?"
 NUMBER = r"[-+−]?(?:\d+(?:[.,]\d+|\.)?|\.\d+)(?:[ed][-+]?\d{1,3})?"
 
@@ -18,4 +21,4 @@ def pattern(text: str) -> re.Pattern[str]:
 def as_float(text: str) -> float:
     """The value of a `NUMBER`."""
     text = text.lower().replace("d", "e").replace("−", "-")
-    return float(text.replace(",", "." if text.count(",") == 1 else ""))
+    return float(text.replace(",", "." if text.count(",") == 1 and "." not in text else ""))

@@ -4,8 +4,11 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+LONGEST_LINE = 10_000  # characters
+MOST_TEXT = 1_000_000  # characters
+_PARAGRAPH = 500  # characters: a longer line is read a sentence at a time
+_SENTENCE_END = re.compile(r"(?<=\w\w[.;]) (?=[A-Za-z])")
 _OF_A_COLUMN = re.compile(r"t(type|unit|comm|ctyp|ucd)\d+")  # cards that are kept with their column
-
 _PROSE = ("comments", "comment", "description", "notes", "note", "remarks")
 
 
@@ -13,8 +16,33 @@ def lines_of(texts: Iterable[str]) -> Iterator[str]:
     """The lines of some texts, without their comment marks."""
     for text in texts:
         for line in text.split("\n"):
-            if line := _requoted(" ".join(line[:500].split())).strip('#%!",; '):
-                yield line
+            line = " ".join(line[:LONGEST_LINE].split())
+            for part in _SENTENCE_END.split(line) if len(line) > _PARAGRAPH else [line]:
+                if part := _requoted(part).strip('#%!",; '):
+                    yield part
+
+
+def within_limits(texts: Iterable[str]) -> tuple[list[str], bool]:
+    """As many of some texts as will be read, and whether they will be read to their end."""
+    kept, size, whole = list[str](), 0, True
+    for line in (line for text in texts for line in text.split("\n")):
+        size += min(len(line), LONGEST_LINE) + 1
+        if size > MOST_TEXT:
+            return kept, False
+        kept.append(line)
+        whole &= len(line) <= LONGEST_LINE
+    return kept, whole
+
+
+def history_of(meta: Mapping[str, Any]) -> Iterator[str]:
+    """The records of how a table was made."""
+    for key, value in meta.items():
+        if str(key).lower() == "history":
+            yield from _texts(value)
+
+
+def _texts(value: Any) -> Iterator[str]:
+    return map(str, value if isinstance(value, list | tuple) else [value])
 
 
 def _requoted(line: str) -> str:
@@ -31,8 +59,10 @@ def meta_lines(meta: Mapping[str, Any], depth: int = 0) -> Iterator[str]:
     """Metadata as the comments that would say the same."""
     for key, value in meta.items():
         name = str(key).lower()
+        if name == "history" and not depth:
+            continue
         if name in _PROSE and not isinstance(value, Mapping):
-            yield from map(str, value if isinstance(value, list | tuple) else [value])
+            yield from _texts(value)
         elif isinstance(value, Mapping) and depth < 2 and name != "doubts":
             yield from meta_lines(value, depth + 1)
         elif hasattr(value, "transform_to") and value.isscalar:  # a SkyCoord

@@ -8,16 +8,19 @@ from ohsurvey._readers.tables.phrases.common import IS, NUMBER, Found, as_float,
 from ohsurvey._readers.tables.phrases.values import ANGLE_UNIT
 
 _EQUINOX_KEY = pattern(
-    r"(equinox|radec?sys|coo\w*|positions?|frame|system|\bra\W{1,6}dec|\(wcs)"
+    r"(equinox|radec?sys|coo\w{0,20}|positions?|frame|system|\bra\W{1,6}dec|\(wcs)"
     rf"(?: of)?{IS}(?:eq_)?(fk[45]|icrs|[bj]?[12]\d{{3}}(?:\.\d*)?)(?![\w+-])"
 )
+# As in "positions of 1950 masers".
+_COUNTED = pattern(r" (?!coord|equinox|position|(?:in|and|with)\b)[a-z]")
 _EQUINOX_WORD = pattern(
     r"(?<![a-z])(fk4|fk5|icrs)|((?:(?<![a-z])|(?<=ra)|(?<=de)|(?<=dec))[bj](?:19[05]0|1975|2000))"
     r"(?![\d+-])|(?:\bra|\bdec?|[(_])[ _]?(19[05]0|2000)(?![\d+-])"
     r"|\b(1950)(?:\.0)? (?:coord|position|equinox)"
 )
 _OTHER_SKY = pattern(
-    r"(?:coo\w*|frame|system)\W+(?:are |is )?(galactic|ecliptic)\b(?! (?:plane|cent|bulge|lon|lat))"
+    r"(?:coo\w{0,20}|frame|system)\W+(?:are |is )?(galactic|ecliptic)\b"
+    r"(?! (?:plane|cent|bulge|lon|lat))"
     r"|\b(galactic|ecliptic) coord|\bctype\d\W+([ge]lon)"
 )
 _EPOCH = pattern(rf"epoch{IS}([bj]?[12]\d{{3}}(?:\.\d*)?)")
@@ -61,9 +64,11 @@ def _equinoxes(line: str) -> Found:
         if year in _USUAL_EQUINOXES:  # any other epoch is the date of an observation
             yield "epoch", year, True
     line = _EPOCH.sub("", line)
-    for key, word in _EQUINOX_KEY.findall(line):
+    for match in _EQUINOX_KEY.finditer(line):
+        key, word = match.groups()
+        counted = word.isdigit() and key.lower() != "equinox" and _COUNTED.match(line, match.end())
         if key.lower() == "equinox" or _equinox(word) in (*_USUAL_EQUINOXES, *_SYSTEMS):
-            yield "equinox", _equinox(word), True
+            yield "equinox", _equinox(word), not counted
     for groups in _EQUINOX_WORD.findall(line):
         yield "equinox", _equinox("".join(groups)), False
 

@@ -3,8 +3,7 @@
 import re
 
 from ohsurvey._model.lines import SPEED_OF_LIGHT
-from ohsurvey._readers.tables.columns import BLANKS
-from ohsurvey._readers.tables.phrases.common import IS, NUMBER, Found, as_float, pattern
+from ohsurvey._readers.tables.phrases.common import IS, NUMBER, UNSTATED, Found, as_float, pattern
 from ohsurvey._readers.tables.phrases.values import FREQUENCY_UNIT
 from ohsurvey._readers.velocities import (
     FRAMES,
@@ -26,9 +25,26 @@ _FRAME_KEY = pattern(
     rf"(?:\bspecsys|frame|spectral system|\bvelocit(?:y|ies)(?= (?:is|are))"
     rf"|\bvel(?:oref|sys|typ)){IS}(\w+)|\bveldef\W+\w{{4}}-(\w+)"
 )
-_DYNAMICAL = pattern(r"dynamic(al)? lsr\b|\blsr\W+dynamic(al)?")
+_EVERYDAY = ("SUN", "SOURCE", "REST", "TOP", "BAR", "OBS")  # frames that may begin any phrase
+_GOES_ON = pattern(r" (?!frame|rest)[a-z]")
+_DYNAMICAL = pattern(r"dynamic(al)? lsr\b|\blsr\W+dynamic(al)?\b(?! (?!frame|def)[a-z])")
+AT_REST = pattern(  # how the title or label of a column begins
+    r"(\[\w+\] )?(rest[ _-]?(frame[ _-]?)?fre?q[a-z]*|(fre?q[a-z]*|f|nu)[ _(\[]*rest(.frame)?)"
+    r"(?![a-z]|\W*(of |is )?\d)"
+)
+_REST_FRAME = pattern(
+    r"(?<!lsr )(?:source|rest)[ -]frame freq"
+    r"|frequenc(?:y|ies) (?:is |are )?(?:given )?in the (?:source\S* )?(?:source|rest)[ -]frame"
+)
+# casacore's other names for the conventions.
+_DOPPLER = pattern(
+    r"(?:doppler|convention|veldef)(?:[ _]?type)? ?[:=] ?'?"
+    r"(z|beta|ratio|gamma)\b(?! ?=)"
+)
+_DOPPLERS = {"z": "optical", "beta": "relativistic"}
 _CONVENTION_KEY = pattern(
-    rf"(?:convention|definition|doppler|\bveldef|\bvelocit(?:y|ies)(?= (?:is|are))){IS}"
+    r"(?:convention|definition|doppler(?:[ _]?type)?|\bveldef"
+    rf"|\bvelocit(?:y|ies)(?= (?:is|are))){IS}"
     r"(radi|opti|rela|true)"
 )
 _CONVENTION_WORD = pattern(
@@ -41,7 +57,8 @@ _CONVENTIONS |= {"fel": "optical", "cz": "optical"}
 _REST = pattern(
     r"\b(rest[ _-]?fre?q(?:uency|\.)?|(?:f|nu|freq)_?(?:0|rest)\b|rest_value)"
     rf"(?:[ _]?1[67]\d\d(?=\s*[:=]))?\s*(?:[(\[]({FREQUENCY_UNIT})[)\]])?(?: of)?{IS}"
-    rf"(\d(?:,\d{{3}}){{2,}}|{NUMBER})\s*({FREQUENCY_UNIT})?"
+    r"(?!1[67]\d\d,1[67]\d\d\b)"  # a list of lines, and not a decimal comma
+    rf"(\d(?:,\d{{3}}){{2,}}|\d,\d{{3}}\.\d+|{NUMBER})\s*({FREQUENCY_UNIT})?"
 )
 _REST_WAVELENGTH = pattern(r"\brestwav ?= ?(0?\.\d*[1-9]\d*|[1-9]\.\d*[ed]-0*1)\b")  # metres
 
@@ -57,9 +74,12 @@ def _frames(line: str) -> Found:
     for match in _FRAME_KEY.finditer(line):
         word = (match[1] or match[2]).upper()
         if word in FRAMES:
-            yield "frame", FRAMES[word], True
-        elif re.match("(?i)specsys ?=", match[0]) and word.lower() not in BLANKS:
-            yield "frame", word, True
+            prose = word in _EVERYDAY and match[1] and _GOES_ON.match(line, match.end())
+            yield "frame", FRAMES[word], not prose
+        elif re.match("(?i)specsys ?=", match[0]) and word.lower() not in UNSTATED:
+            yield "frame", word, word.isalpha() and not _FRAME_WORD.search(line)  # kinematic LSR
+    if _REST_FRAME.search(line):
+        yield "rest frame", True, False
     for code in re.findall(r"(?i)\bvelref\s*[:=]\s*([0-9]{1,3})\b", line):
         if frame := VELREF_FRAMES.get(int(code) % VELREF_RADIO):
             yield "frame", frame, True
@@ -71,6 +91,8 @@ def _frames(line: str) -> Found:
 
 
 def _conventions(line: str) -> Found:
+    for word in map(str.lower, _DOPPLER.findall(line)):
+        yield "convention", _DOPPLERS.get(word, word), False
     for wording in (_CONVENTION_KEY, _CONVENTION_WORD):
         for match in wording.finditer(line):
             word = next(filter(None, match.groups()))[:3].lower()

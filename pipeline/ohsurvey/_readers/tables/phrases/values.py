@@ -2,22 +2,26 @@
 
 import re
 
-from ohsurvey._readers.tables.phrases.common import NUMBER, Found, as_float, pattern
+from ohsurvey._readers.brightness import parse_unit
+from ohsurvey._readers.tables.phrases.common import NUMBER, UNSTATED, Found, as_float, pattern
 
 VELOCITY_UNIT = r"k?m ?(?:/ ?s(?:ec)?|[ .]?s\^?\{?-1\}?)"
 FREQUENCY_UNIT = r"[kmg]?hz"
 _INTENSITY_UNIT = (
-    r"(?:[muµμ]|milli-?|micro-?)?(?:jy|janskys?|janskies)"
+    r"(?:[muµμ]|milli-?|micro-?)?(?:jy|(?<!g\. )jansk(?:ys?|ies)(?! (?:very|vla|array|lab)))"
     r"(?:(?: ?/ ?| per )\w+(?:\^2)?|[ .]beam\^?-1)?"
     r"|(?-i:[muµμ]?K)|(?:milli-?|micro-?)?kelvins?|counts|%|percent"
 )
-ANGLE_UNIT = r"(?:decimal )?(?:hours?|hrs?|degrees?|deg|radians?|rad)"
+ANGLE_UNIT = r"(?:decimal )?(?:hours?|(?-i:[Hh]rs?)|(?<=in )hrs?|degrees?|deg|radians?|rad)"
 UNIT = rf"({VELOCITY_UNIT}|{FREQUENCY_UNIT}|{_INTENSITY_UNIT}|{ANGLE_UNIT})(?![\w/*]|\.\w)"
 _BUNIT = pattern(r"bunit ?= ?'([^']+)'")
+_DESCRIPTION = pattern(r"main.beam|brightness|temperature|\bt_?m?b\b|\bin\b|[(),\[\]]")
+_OF_ANOTHER = pattern(r"(continuum|integrated|peak|system|calibrator|background) $")
 _UNIT_OF = pattern(rf"([^\W\d][\w*]{{0,40}})(?: (?:is|are))?(?: in | ?[(\[]| ?[:=] ?'?){UNIT}")
 _UNIT_WORD = pattern(rf"(?<![\w/.])(?<!\d ){UNIT}")
 _FACTOR = pattern(
     r"\b(?:in (?:units of )?|(?:multiplied|scaled|divided) by )(?:10 ?(?:\^|\*\*)|1e[-+]?\d)"
+    r"(?![-+{}()\d]* ?/?(?:cm|pc|m_?sun|chan))"
     r"|\b(?:units of|(?:multiplied|scaled|divided) by) (?:100+|0\.0+1)\b"
 )
 # CARTA's first line: "Z-profile-Region_1-Statistic_Mean-Coordinate_Stokes_V oh.fits".
@@ -50,12 +54,15 @@ def _kinds(line: str) -> Found:
 
 def _units(line: str) -> Found:
     if card := _BUNIT.match(line):
-        yield "unit", ("bunit", card[1].strip()), True
+        unit = (card[1] if parse_unit(card[1]) else _DESCRIPTION.sub("", card[1])).strip()
+        if unit.lower() not in UNSTATED:
+            yield "unit", ("bunit", unit), True
         return
     for match in _UNIT_OF.finditer(line):
         # In "rest frequency (MHz): 1667" or "peak flux (Jy) = 2" the unit is that of one number.
         if not re.match(r"[)\]]?\s*[:=]\s*[-+.\d]", line[match.end() :]):
-            yield "unit", (match[1], match[2]), True
+            another = _OF_ANOTHER.search(line[: match.start()][-20:])
+            yield "unit", (match[1], match[2]), not another
     if re.search(r"(?i)\bra\W{1,6}dec\w*\W+(?:\w+ ){0,2}rad(ians?)?\b", line):
         yield "unit", ("angles", "radians"), True
     for match in _UNIT_WORD.finditer(line):

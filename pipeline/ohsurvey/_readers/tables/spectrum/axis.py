@@ -66,7 +66,9 @@ class Axis:
 
     def lines(self) -> list[int]:
         """The lines whose rest frequencies the file gives."""
-        stated = [c.value for c in self.claims if c.topic == "rest frequency"]
+        found = [c for c in self.claims if c.topic == "rest frequency"]
+        stated = [c.value for c in found if c.weight and velocities.line_at(c.value)]
+        stated = stated or [c.value for c in found if not c.quote.startswith("HISTORY")]
         if self.settings.cube_rest_frequency:
             stated = [1e6 * self.settings.cube_rest_frequency]
         return sorted({line for line in map(velocities.line_at, stated) if line})
@@ -99,10 +101,25 @@ class Axis:
             frame = self.settings.frame
             if not frame and self.settings.lsrk_correction is None:
                 remedy = "`table.frame` or `table.lsrk_correction`"
+                self._question_rest_frame(remedy)
                 frame = self.judge.settle(self.claims, "frame", "lsrk", remedy, "LSRK")
         if shift := self._shift(frame):
             velocity = velocity + shift * (1 - velocity / SPEED_OF_LIGHT)
         return np.where(self._own(velocity, line, absolute), velocity, np.nan)
+
+    def _question_rest_frame(self, remedy: str) -> None:
+        """In the source's own frame, frequencies have lost the source's velocity."""
+        found = [c for c in self.claims if c.topic == "rest frame"]
+        if self.frequency is None or not found:
+            return
+        surest = max(found, key=lambda claim: claim.weight)
+        doubt = (
+            f"{surest.quote!r} suggests frequencies in the source's rest frame, and not LSRK. "
+            f"Use the LSRK frequencies or velocities, or set {remedy} (the source's velocity)."
+        )
+        if surest.weight:
+            raise self.judge.refusal(doubt)
+        self.judge.warn(doubt)
 
     def _from_header(self, line: int, settings: TableSettings) -> tuple[Array, str]:
         from ohsurvey._readers.cubes.spectral import spectral_axis
@@ -140,6 +157,8 @@ class Axis:
         rest = 1e6 * settings.rest_frequency if settings.rest_frequency else rest_frequency(line)
         stated = [c for c in self.claims if c.topic == "rest frequency"]
         own = [c for c in stated if velocities.line_at(c.value) == line]
+        if alone and any(c.weight for c in stated) and not any(c.weight for c in own):
+            own = stated  # a mention of this line does not hide a statement of another
         if settings.cube_rest_frequency:
             zero = 1e6 * settings.cube_rest_frequency
             if not alone and velocities.line_at(zero) not in (line, None):

@@ -178,6 +178,16 @@ def own_unit(column: Column, claims: list[Claim]) -> str:
     return next((unit for unit in stated if column.unit or parse_unit(unit)), "")
 
 
+def question_noise(column: Column, unit: str, claims: list[Claim], judge: Judge) -> None:
+    """Warn if a comment gives the noise another unit than ``unit``, which is its spectrum's."""
+    for claim in units_for(column, ["noise"], claims):
+        if claim.weight and parse_unit(claim.value) not in (None, meaning(unit)):
+            judge.warn(
+                f"it says {claim.quote!r}, but {column.title} is taken in {unit}, as its spectrum "
+                f"is. If that is wrong, call it `{column.title} ({claim.value})`."
+            )
+
+
 def question_kind(column: Column, temperature: bool, claims: list[Claim], judge: Judge) -> None:
     """Warn of a spectrum that is not the mean total intensity of its pixels."""
     about = f"{column.title} {column.label}"
