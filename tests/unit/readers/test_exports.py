@@ -114,6 +114,15 @@ CERTAIN = {
         (BARYCENTRIC, TB),
         {"glon": AT.galactic.l.deg, "glat": AT.galactic.b.deg},
     ),
+    "a title's frame, called after the Sun": (
+        "# the Galaxy rotates at v_sun = 220 km/s\nv_sun(km/s) tb_1667\n",
+        (BARYCENTRIC, TB),
+        {
+            "glon": AT.galactic.l.deg,
+            "glat": AT.galactic.b.deg,
+            "columns": {"velocity": 1, "tb_1667": 2},
+        },
+    ),
     "a column of frequencies": ("frequency tb_1667\n", (HZ / 1e6, TB), {}),
     "harmless remarks": (
         "# Optical depth and tb vs velocity, from Jy/beam to K\n# rms = 3 mJy, channels 100 m/s\n"

@@ -17,7 +17,7 @@ from ohsurvey._readers.velocities import (
 _FRAME_WORD = pattern(
     r"(?<![a-z])v?_?(lsr[kd]?|gsr|(?:helio|bary|topo|geo|galacto)centric|heliocen|barycent|topocent"
     r"|geocentr|galactoc|helio|bary|topo|(?<=v)hel|(?<=v_)hel|(?<=relative to the )sun"
-    r"|(?<!of )barycent(?:re|er))(?![a-z])"
+    r"|(?<=v_)sun(?! ?=)|(?<!of )barycent(?:re|er))(?![a-z])"
     r"(?! (?:dist|radi(?:us|i)\b|time|jul|date))"
     r"|(?:^\[|(?:hz|m/s|velo|felo|freq)-)([a-z]{3,8})\b"  # [CMBDIPOL] and km/s-HEL
 )
