@@ -19,7 +19,8 @@ if ((SLURM_JOB_NUM_NODES == 1)); then
 else
     interface=${OHSURVEY_INTERFACE:?name the private network interface, such as ib0}
 fi
-scheduler_file=$PWD/dask-$SLURM_JOB_ID.json
+# Each attempt has a file of its own, or the clean-up of a requeued job could stop the next scheduler.
+scheduler_file=$PWD/dask-$SLURM_JOB_ID-${SLURM_RESTART_COUNT:-0}.json
 export DASK_TEMPORARY_DIRECTORY=${JOBFS:-${TMPDIR:-/tmp}}
 export DASK_LOGGING__DISTRIBUTED=warning
 # A pause would free no memory. A worker that outgrows its share is killed and replaced instead.
@@ -35,7 +36,7 @@ run_or_requeue ohsurvey compile
 dask_output=$PWD/dask-$SLURM_JOB_ID.out
 echo "Messages from dask itself go to $dask_output."
 
-rm -f "$scheduler_file"
+rm -f "$PWD/dask-$SLURM_JOB_ID"-*.json
 dask scheduler --interface "$interface" --port 0 --no-dashboard --dashboard-address 127.0.0.1:0 \
     --scheduler-file "$scheduler_file" &>>"$dask_output" &
 scheduler=$!
@@ -54,7 +55,7 @@ done
 
 shut_down() {
     [[ -s $scheduler_file ]] || return 0
-    timeout 60 python -c 'import sys, distributed
+    timeout --foreground 60 python -c 'import sys, distributed
 distributed.Client(scheduler_file=sys.argv[1], timeout=5).shutdown()' "$scheduler_file" \
         &>>"$dask_output" && wait || true
     rm -f "$scheduler_file"

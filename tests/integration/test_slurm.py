@@ -11,7 +11,7 @@ import pytest
 
 from support.reference import SOURCES, parts
 from support.slurm import DAEMONS, running_slurm
-from support.surveys import MPI_ENVIRONMENT, wait_for
+from support.surveys import MPI_ENVIRONMENT, started, wait_for
 
 SCRIPTS = Path(__file__).resolve().parents[2] / "slurm"
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT")
@@ -54,14 +54,28 @@ def assert_resumed(reference, folder):
     assert reference.matches(folder)
 
 
-@pytest.mark.parametrize(("script", "tasks"), [("mpi.sbatch", 3), ("dask.sbatch", 2)])
-def test_a_job_stops_on_the_signal_requeues_and_finishes(script, tasks, slurm, reference, tmp_path):
-    options = ("--parsable", f"--ntasks={tasks}", "--mem=4G")
-    job = slurm("sbatch", *options, SCRIPTS / script, reference.config(tmp_path), cwd=tmp_path)
+def test_an_mpi_job_stops_on_the_signal_requeues_and_finishes(slurm, reference, tmp_path):
+    script, config = SCRIPTS / "mpi.sbatch", reference.config(tmp_path)
+    job = slurm("sbatch", "--parsable", "--ntasks=3", "--mem=4G", script, config, cwd=tmp_path)
     wait_for(lambda: parts(tmp_path))
     slurm("scancel", "--batch", "--signal=USR1", job)  # As --signal=B:USR1 does near the limit.
     wait_to_end(slurm, job, tmp_path)
     assert slurm.job(job)["Restarts"] == "1"
+    assert_resumed(reference, tmp_path)
+
+
+def test_a_dask_job_requeues_and_is_safe_from_its_own_late_clean_up(slurm, reference, tmp_path):
+    script, config = SCRIPTS / "dask.sbatch", reference.config(tmp_path)
+    job = slurm("sbatch", "--parsable", "--ntasks=2", "--mem=4G", script, config, cwd=tmp_path)
+    wait_for(lambda: parts(tmp_path))
+    (first,) = tmp_path.glob("dask-*.json")
+    slurm("scancel", "--batch", "--signal=USR1", job)
+    wait_for(lambda: "requeueing" in logs(tmp_path) and not first.exists())
+    # A client that finds the scheduler's file gone waits for it to come back.
+    late = "import sys, distributed; distributed.Client(scheduler_file=sys.argv[1]).shutdown()"
+    with started(first, command=[sys.executable, "-c", late]):
+        wait_to_end(slurm, job, tmp_path)
+    assert slurm.job(job)["Restarts"] == "1" and not list(tmp_path.glob("dask-*.json"))
     assert_resumed(reference, tmp_path)
 
 
