@@ -8,6 +8,7 @@ import numpy as np
 from ohsurvey._readers.tables.columns import number, tidy
 from ohsurvey._sightline import Array
 
+FIRST_FK5 = 1984  # the year from which a bare equinox is FK5's, as in the FITS standard
 _SEXAGESIMAL = re.compile(
     r"([-+]?) ?(\d{1,3}) ?([hd°o: ]|\.(?=\d\d\.)) ?(\d{1,2}(?:\.\d*)??)"
     r"(?: ?(?:[m'′’: ]|(?<=\.\d\d)\.) ?(\d{1,2}(?:\.\d*)?))? ?[ms'′’\"”]{0,2}"

@@ -8,13 +8,13 @@ import numpy as np
 
 from ohsurvey._readers.cubes.cards import Keywords, numeric, quoted
 from ohsurvey._readers.cubes.fitsfile import Axes
+from ohsurvey._readers.positions import FIRST_FK5
 
 MATRIX = re.compile(r"(PC|CD)(?:(\d)_(\d)|0+(\d)_?0+(\d))")
 _PROJECTION_PARAMETER = re.compile(r"PV0?(\d)_0?(\d+)")
 _DISTORTIONS = re.compile(r"[AB]_ORDER|(CPDIS|CQDIS|D2IMDIS)\d")
 _CYLINDRICAL = ("CAR", "CEA", "MER")  # in which longitude is linear in the pixel
 _NEGLIGIBLE = 0.1  # pixels, anywhere on the map
-_FIRST_FK5 = 1984  # the year from which an equinox is FK5's, unless RADESYS says otherwise
 _SYSTEMS = {"J2000": "FK5", "B1950": "FK4"} | {s: s for s in ("ICRS", "FK5", "FK4", "FK4-NO-E")}
 
 Cards = dict[str, Any]
@@ -143,7 +143,7 @@ def _system(keywords: Keywords, doubts: list[str]) -> Cards:
     if year > 1800 and (key == "EQUINOX" or not systems or year % 25 == 0):
         cards["EQUINOX"] = year
     old = [system.startswith("FK4") for system in systems]
-    old += [value < _FIRST_FK5 for value in (year, epoch) if value in (1900, 1950, 2000)]
+    old += [value < FIRST_FK5 for value in (year, epoch) if value in (1900, 1950, 2000)]
     stated = quoted(keywords, "RADESYS", "RADECSYS", "EQUINOX", "EPOCH")
     taken = f"The positions are taken as {quoted(cards, 'RADESYS', 'EQUINOX') or 'ICRS'}"
     if len(set(old)) > 1:

@@ -24,7 +24,7 @@ from ohsurvey._sightline import Array
 
 _UNIT_SPELLINGS = {unit.lower(): unit for unit in ("Hz", "kHz", "MHz", "GHz", "m/s", "km/s")}
 _NEGLIGIBLE = 0.05  # channels: a doubt that can move no velocity further earns no warning
-_SAME_STEP = 0.01
+_SAME_STEP = 0.01  # the share by which two statements of a channel's width may differ
 
 
 @dataclass(frozen=True)

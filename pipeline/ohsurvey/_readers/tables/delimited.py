@@ -18,6 +18,7 @@ from ohsurvey._readers.tables.columns import (
     plain_name,
 )
 from ohsurvey._readers.tables.layout import (
+    COMMENT_MARKS,
     HEADER_WITHIN,
     NUMERIC,
     REMARKS,
@@ -203,7 +204,7 @@ class _Body:
     def _take_units(self, line: int, cells: list[str]) -> bool:
         """Keep the units in a row of them, and say whether it was one."""
         spaced = self.layout.separator == " "
-        cells = [cells[0].lstrip("#%! " if cells[0] != "%" else ""), *cells[1:]]
+        cells = [cells[0].lstrip(COMMENT_MARKS + " " if cells[0] != "%" else ""), *cells[1:]]
         cells = cells[1:] if spaced and not cells[0] else cells
         units = [bool(_UNIT.fullmatch(cell)) for cell in cells]
         all_kept = len(cells) == self.width and all(units[i] for i in self.cells)
@@ -234,7 +235,7 @@ class _Body:
 
 
 def _words(line: str) -> Iterator[re.Match[str]]:
-    return WORD.finditer(re.sub("^[#%!]+", lambda marks: " " * len(marks[0]), line))
+    return WORD.finditer(re.sub(f"^[{COMMENT_MARKS}]+", lambda marks: " " * len(marks[0]), line))
 
 
 def _is_numeric(cell: str) -> bool:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from ohsurvey._errors import InputError
 from ohsurvey._readers.tables.columns import Request, plain_name
 
+COMMENT_MARKS = "#%!"
 SEPARATORS = (",", ";", "\t", "|", " ")
 REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks")
 HEADER_WITHIN = 500  # lines
@@ -55,7 +56,7 @@ def find_layout(lines: Sequence[str], source: str, request: Request) -> Layout:
         layout = _labelled(layout, lines)
     if layout is not None and (sure or layout.profile or request.kept(layout.titles, True)):
         return layout
-    if named is not None and not lines[named.line].startswith(("#", "%", "!")):
+    if named is not None and not lines[named.line].startswith(tuple(COMMENT_MARKS)):
         return named
     first = next((line.lstrip("#% ") for line in lines if _has_words(line)), None)
     found = f"The first text is {first[:80]!r}" if first else "There is no header row"
@@ -74,7 +75,7 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def _titles(line: str, separator: str) -> list[str]:
-    bare = line.lstrip("#%! ")
+    bare = line.lstrip(COMMENT_MARKS + " ")
     if separator == " ":
         return [quoted or word for quoted, word in _TITLE.findall(bare)]
     return split(bare, separator)
@@ -88,7 +89,7 @@ def _data_lines(lines: Sequence[str], start: int) -> Iterator[int]:
     """The lines from ``start`` that are not comments, and have a cell that begins as a number."""
     for index in range(start, len(lines)):
         line = lines[index].lstrip('" ')
-        if line[:1] not in "#%!" and re.search(r"(?:^|[\s,;|\"])[-+−]?\.?\d", line):
+        if line[:1] not in COMMENT_MARKS and re.search(r"(?:^|[\s,;|\"])[-+−]?\.?\d", line):
             yield index
 
 
@@ -98,7 +99,7 @@ def _by_names(lines: Sequence[str], request: Request) -> tuple[Layout | None, bo
     for index, line in enumerate(lines):
         if not _has_words(line) or _PLOT_LABEL.match(line) or _VIZIER_LABEL.match(line):
             continue
-        plain = not line.lstrip('" ').startswith(("#", "%", "!"))
+        plain = not line.lstrip('" ').startswith(tuple(COMMENT_MARKS))
         for separator in SEPARATORS:
             titles = _titles(line, separator)
             count = sum(request.known(plain_name(title)[0]) for title in titles)
@@ -120,7 +121,7 @@ def _by_names(lines: Sequence[str], request: Request) -> tuple[Layout | None, bo
 
 
 def _only_comments(lines: Sequence[str], end: int) -> bool:
-    return all(line[:1] in "#%!" for line in lines[:end])
+    return all(line[:1] in COMMENT_MARKS for line in lines[:end])
 
 
 def _by_rows(lines: Sequence[str]) -> Layout | None:
@@ -156,7 +157,7 @@ def _filled(cells: Sequence[str]) -> int:
 def _is_damaged_row(line: str, separator: str, width: int) -> bool:
     cells = split(line, separator)
     numeric = any(map(_WHOLE_NUMBER.fullmatch, cells))
-    return line[:1] not in "#%!" and len(cells) == width and numeric
+    return line[:1] not in COMMENT_MARKS and len(cells) == width and numeric
 
 
 def _is_no_title(cell: str) -> bool:

@@ -15,6 +15,7 @@ from ohsurvey._catalogue.schema import FLAG_NAMES, INTEGRALS, LIMITS, TABLES
 from ohsurvey._catalogue.unpacking import empty_stacks, unpack
 from ohsurvey._errors import InputError
 from ohsurvey._flags import Flag, flag_names
+from ohsurvey._inference.preparation.robust import runs
 from ohsurvey._inference.summaries.channels import Channels
 from ohsurvey._inference.summaries.integrals import (
     LIMIT_SIGMA,
@@ -131,9 +132,7 @@ def _stray_lines(channels: Channels) -> NDArray[np.bool_]:
     for width in (n for n in STRAY_CHANNELS if n < len(velocity)):
         sums = np.convolve(np.where(unsearched & ~stray, scaled, 0.0), np.ones(width), "same")
         high = np.abs(sums) > STRAY_SIGMA * np.sqrt(width * channels.adopted.correlation_length)
-        for start, stop in np.flatnonzero(np.diff(high, prepend=False, append=False)).reshape(
-            -1, 2
-        ):
+        for start, stop in runs(high):
             wing = (stop - start + width) // 2
             stray[max(start - wing, 0) : stop + wing] = True
     return stray

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from ohsurvey._model.lines import GAUSSIAN_AREA
+from ohsurvey._readers.positions import FIRST_FK5
 from ohsurvey._readers.tables.judge import Claim
 from ohsurvey._readers.tables.phrases.common import IS, NUMBER, Found, as_float, pattern
 from ohsurvey._readers.tables.phrases.values import ANGLE_UNIT
@@ -26,7 +27,6 @@ _OTHER_SKY = pattern(
 _EPOCH = pattern(rf"epoch{IS}([bj]?[12]\d{{3}}(?:\.\d*)?)")
 _SYSTEMS = {"ICRS": "J2000", "FK5": "J2000", "FK4": "B1950"}
 _USUAL_EQUINOXES = ("B1900", "B1950", "J2000")
-_FIRST_FK5 = 1984  # the year from which a bare equinox is Julian, as in the FITS standard
 _ANGLE = (
     r"[-+−]?\d+(?:(?::|[hd°] ?)\d[\d.]*(?:(?::|[m′'] ?)\d[\d.]*)?[ms″]?| \d+ \d[\d.]*"
     rf"|\.\d\d\.\d[\d.]*)|{NUMBER}"
@@ -77,7 +77,7 @@ def _equinox(word: str) -> str:
     if (word := word.upper()) in _SYSTEMS:
         return word
     year = float(word.lstrip("BJ"))
-    letter = word[0] if word[0] in "BJ" else "B" if year < _FIRST_FK5 else "J"
+    letter = word[0] if word[0] in "BJ" else "B" if year < FIRST_FK5 else "J"
     return f"{letter}{year:g}"
 
 

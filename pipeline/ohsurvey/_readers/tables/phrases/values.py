@@ -19,6 +19,8 @@ _DESCRIPTION = pattern(r"main.beam|brightness|temperature|\bt_?m?b\b|\bin\b|[(),
 _OF_ANOTHER = pattern(r"(continuum|integrated|peak|system|calibrator|background) $")
 _UNIT_OF = pattern(rf"([^\W\d][\w*]{{0,40}})(?: (?:is|are))?(?: in | ?[(\[]| ?[:=] ?'?){UNIT}")
 _UNIT_WORD = pattern(rf"(?<![\w/.])(?<!\d ){UNIT}")
+# In "rest frequency (MHz): 1667" or "peak flux (Jy) = 2" the unit is that of one number.
+_ONE_NUMBER = re.compile(r"[)\]]?\s*[:=]\s*[-+.\d]")
 _FACTOR = pattern(
     r"\b(?:in (?:units of )?|(?:multiplied|scaled|divided) by )(?:10 ?(?:\^|\*\*)|1e[-+]?\d)"
     r"(?![-+{}()\d]* ?/?(?:cm|pc|m_?sun|chan))"
@@ -59,14 +61,13 @@ def _units(line: str) -> Found:
             yield "unit", ("bunit", unit), True
         return
     for match in _UNIT_OF.finditer(line):
-        # In "rest frequency (MHz): 1667" or "peak flux (Jy) = 2" the unit is that of one number.
-        if not re.match(r"[)\]]?\s*[:=]\s*[-+.\d]", line[match.end() :]):
+        if not _ONE_NUMBER.match(line, match.end()):
             another = _OF_ANOTHER.search(line[: match.start()][-20:])
             yield "unit", (match[1], match[2]), not another
     if re.search(r"(?i)\bra\W{1,6}dec\w*\W+(?:\w+ ){0,2}rad(ians?)?\b", line):
         yield "unit", ("angles", "radians"), True
     for match in _UNIT_WORD.finditer(line):
-        if not re.match(r"[)\]]?\s*[:=]\s*[-+.\d]", line[match.end() :]):
+        if not _ONE_NUMBER.match(line, match.end()):
             yield "unit", ("", match[1]), False
 
 
